@@ -1,0 +1,3 @@
+"""The cpwl plugin."""
+
+BACKOFF_FW_API = 1

@@ -1,0 +1,3 @@
+"""The direct plugin."""
+
+BACKOFF_FW_API = 1

@@ -1,0 +1,3 @@
+"""The mintime plugin."""
+
+BACKOFF_FW_API = 1

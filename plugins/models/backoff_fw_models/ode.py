@@ -1,0 +1,77 @@
+"""Models of rates and algebraic equations."""
+
+import casadi as ca
+from attrs import frozen
+
+from backoff_fw.api import Expression, Figures, Mistake, Variable, Variables, option
+from backoff_fw_models.base import TableModel
+from backoff_fw_models.tables import Entry, ModelTable, Output, read_variables
+
+
+@frozen
+class State(Entry):
+    rate: Expression = option(doc="Its derivative by time.")
+    guess: Figures | None = option(None, doc="It starts at its steady value, near this.")
+    initial: Figures | None = option(None, doc="It starts here, as a controller's integral does.")
+
+
+@frozen
+class Unknown(Entry):
+    equation: Expression = option(doc='An equation that holds at every instant: "a == b".')
+    guess: Figures = option(0.0, doc="Where the search for it starts.")
+
+
+@frozen
+class OdeOutput(Output):
+    value: Expression | None = option(None, doc="What it is; by default what has its name.")
+
+
+@frozen
+class OdeTable(ModelTable):
+    states: dict[str, State] = option({}, doc="What changes at a rate.")
+    unknowns: dict[str, Unknown] = option({}, doc="What follows at once from an equation.")
+    outputs: dict[str, OdeOutput] = option({}, doc="What is controlled; by default the states.")
+    sample_time: float | None = option(None, above=0, doc="The time between an input's moves.")
+
+
+class OdeModel(TableModel):
+    """Differential and algebraic equations of index one, as expressions or Python functions."""
+
+    name = "ode"
+    Options = OdeTable
+
+    def __init__(self, options: OdeTable) -> None:
+        super().__init__(options)
+        for name, state in options.states.items():
+            if (state.guess is None) == (state.initial is None):
+                message = "needs either `guess` (it starts at its steady value) or `initial`."
+                self.mistakes.append(Mistake(f"model.states.{name}", message))
+        states = read_variables("states", options.states, self.mistakes)
+        unknowns = read_variables("unknowns", options.unknowns, self.mistakes)
+        outputs = read_variables("outputs", options.outputs, self.mistakes)
+        if not options.outputs:
+            outputs = Variables(Variable(x.name, size=x.size, unit=x.unit) for x in states)
+        scope = self.begin(
+            states=states, unknowns=unknowns, outputs=outputs, sample_time=options.sample_time
+        )
+        valued = {n: o.value for n, o in options.outputs.items() if o.value not in (None, n)}
+        scope.define(
+            {f"model.definitions.{n}": text for n, text in options.definitions.items()}
+            | {f"model.outputs.{n}": text for n, text in valued.items() if text is not None}
+        )
+        rates = [
+            scope.value(options.states[x.name].rate, f"model.states.{x.name}.rate", x.size or 1)
+            for x in states
+        ]
+        residuals = [
+            scope.residual(
+                options.unknowns[z.name].equation, f"model.unknowns.{z.name}.equation", z.size or 1
+            )
+            for z in unknowns
+        ]
+        values = (
+            [scope.value(y.name, f"model.outputs.{y.name}", y.size or 1) for y in outputs]
+            if options.outputs
+            else [scope.symbols.states]
+        )
+        self.complete(rates, ca.vertcat(*values), residuals)

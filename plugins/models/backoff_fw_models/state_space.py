@@ -1,0 +1,118 @@
+"""Sampled models given as matrices."""
+
+import numpy as np
+from attrs import evolve, frozen
+
+from backoff_fw.api import (
+    Array,
+    Matrix,
+    Mistake,
+    StateSpace,
+    StudyError,
+    Variable,
+    Variables,
+    option,
+)
+from backoff_fw_models.linear import LinearModel, LinearTable
+from backoff_fw_models.tables import MAX_ELEMENTS, read_variables
+
+
+@frozen
+class StateSpaceTable(LinearTable):
+    A: Matrix = option(doc="The next state from the state.")
+    B: Matrix | None = option(None, doc="The next state from the inputs.")
+    S: Matrix | None = option(None, doc="The next state from the decisions.")
+    E: Matrix | None = option(None, doc="The next state from the disturbances.")
+    C: Matrix | None = option(None, doc="The outputs from the state; by default the states.")
+    states: tuple[str, ...] = option((), doc="Names for the states.")
+
+
+class StateSpaceModel(LinearModel):
+    """`x+ = A x + B inputs + S decisions + E disturbances`, with outputs `C x`."""
+
+    name = "state_space"
+    Options = StateSpaceTable
+
+    def __init__(self, options: StateSpaceTable) -> None:
+        super().__init__(options)
+        layout, size = self.layout, len(options.A)
+        if not 0 < size <= MAX_ELEMENTS:
+            raise StudyError.at("model.A", f"needs from 1 row to the limit of {MAX_ELEMENTS}.")
+        outputs = read_variables("outputs", options.outputs, self.mistakes)
+        states = self._states(outputs)
+        if not options.outputs:
+            outputs = (
+                states if options.C is None else Variables([Variable("y", size=len(options.C))])
+            )
+        before = len(self.mistakes)
+        matrices = StateSpace(
+            A=self._fitted("A", size, size, "state"),
+            B=self._fitted("B", size, layout.inputs.size, "input"),
+            S=self._fitted("S", size, layout.decisions.size, "decision"),
+            E=self._fitted("E", size, layout.disturbances.size, "disturbance"),
+            C=self._fitted("C", outputs.size, size, "state"),
+        )
+        if len(self.mistakes) == before:
+            matrices, states = self._with_input_delays(matrices, states)
+        self.realize(matrices, states, outputs)
+
+    def _states(self, outputs: Variables) -> Variables:
+        names, size = self.options.states, len(self.options.A)
+        if len(names) == len(set(names)) == size:
+            return Variables(map(Variable, names))
+        if names:
+            message = f"needs {size} different names, one for each row of A."
+            self.mistakes.append(Mistake("model.states", message))
+        if self.options.C is None and outputs.size == size:
+            return Variables(Variable(y.name, size=y.size, unit=y.unit) for y in outputs)
+        taken = {*self.options.outputs, *self.options.inputs, *self.options.decisions}
+        return Variables([Variable("state" if "x" in taken else "x", size=size)])
+
+    def _fitted(self, name: str, rows: int, columns: int, column: str) -> Array:
+        matrix: Array | None = getattr(self.options, name)
+        if matrix is None:
+            if name == "C" and rows == columns:
+                return np.eye(rows)
+            # Decisions and disturbances may stand in constraints alone; an input needs its B.
+            if name == "C" or (name in "BE" and columns):
+                message = f"is missing. Add it, with {rows} rows and {columns} columns."
+                self.mistakes.append(Mistake(f"model.{name}", message))
+        elif matrix.shape != (rows, columns):
+            message = (
+                f"is {matrix.shape[0]} by {matrix.shape[1]}, which does not fit. It needs {rows} "
+                f"by {columns}: a row for each {'output' if name == 'C' else 'state'} and a column "
+                f"for each {column}."
+            )
+            self.mistakes.append(Mistake(f"model.{name}", message))
+        else:
+            return matrix
+        return np.zeros((rows, columns))
+
+    def _with_input_delays(self, m: StateSpace, states: Variables) -> tuple[StateSpace, Variables]:
+        """Each sample of delay becomes a state that holds a past input."""
+        inputs = self.layout.inputs
+        lengths = []
+        for label, delay in zip(inputs.labels, inputs.stack("delay"), strict=True):
+            key = f"model.inputs.{label}.delay"
+            samples, left = self.split_delay(delay, key)
+            if left:
+                message = "must be a multiple of sample_time. A transfer model takes any delay."
+                self.mistakes.append(Mistake(key, message))
+            lengths.append(samples)
+        extra, first = sum(lengths), states.size
+        if not extra:
+            return m, states
+        A, (B, S, E) = (
+            np.pad(m.A, (0, extra)),
+            (np.pad(X, ((0, extra), (0, 0))) for X in (m.B, m.S, m.E)),
+        )
+        for column, length in enumerate(lengths):
+            if length:
+                A[:, first + length - 1], B[:, column] = B[:, column], 0
+                B[first, column] = 1
+                A[first + 1 : first + length, first : first + length - 1] = np.eye(length - 1)
+                first += length
+        undelayed = Variables(evolve(variable, delay=0.0) for variable in inputs)
+        self._layout = evolve(self.layout, inputs=undelayed)
+        matrices = StateSpace(A=A, B=B, S=S, E=E, C=np.pad(m.C, ((0, 0), (0, extra))))
+        return matrices, Variables([*states, Variable("past_inputs", size=extra)])

@@ -1,0 +1,3 @@
+"""The mpc plugin."""
+
+BACKOFF_FW_API = 1

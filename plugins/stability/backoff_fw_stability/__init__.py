@@ -1,0 +1,3 @@
+"""The stability plugin."""
+
+BACKOFF_FW_API = 1

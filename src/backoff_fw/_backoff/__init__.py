@@ -1,0 +1,1 @@
+"""What all back-off methods share: the nominal optimum, verification and the answer."""

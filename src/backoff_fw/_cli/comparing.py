@@ -1,0 +1,5 @@
+"""Commands for comparing solvers."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,5 @@
+"""Commands for plugins."""
+
+import typer
+
+commands = typer.Typer()

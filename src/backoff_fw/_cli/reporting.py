@@ -1,0 +1,5 @@
+"""Commands for reports."""
+
+import typer
+
+commands = typer.Typer()

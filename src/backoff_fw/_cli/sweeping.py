@@ -1,0 +1,5 @@
+"""Commands for sweeps."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,119 @@
+"""A model at one instant of a step response, with its inputs at zero."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from backoff_fw._arrays import Array
+from backoff_fw._errors import SimulationError
+from backoff_fw._models.model import Model
+from backoff_fw._models.numeric import Compiled
+from backoff_fw._models.roots import Roots, solve_balanced
+from backoff_fw._models.steady import OperatingPoint, equation_key
+from backoff_fw._models.symbols import Values
+from backoff_fw._results.description import show
+
+
+class Algebra:
+    """Values, unknowns and slopes at given states.
+
+    `values` is symbolic in `states`, `unknowns` and `held`: what stays fixed during a response,
+    which is the decisions, the disturbances and the operating point's rest, in that order.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._layout = model.layout
+        s, _ = model.symbolic()
+        self.states, self.unknowns = s.states, s.unknowns
+        self.held = ca.vertcat(s.decisions, s.disturbances, s.rest)
+        self.values = Values(*model.equations(*s._replace(inputs=ca.DM.zeros(s.inputs.shape))))
+        self._arguments = [self.states, self.unknowns, self.held]
+        self.evaluate = Compiled(self._arguments, list(self.values[:3]))
+        """`(states, unknowns, held) -> [dynamics, residuals, excess]`"""
+
+    @staticmethod
+    def hold(point: OperatingPoint, disturbance: Array) -> Array:
+        """The numbers for `held`."""
+        return np.concatenate([point.decisions, disturbance, point.states, point.unknowns])
+
+    def after_step(self, point: OperatingPoint, disturbance: Array) -> Array:
+        """The unknowns in the instant after the step."""
+        if not point.unknowns.size:
+            return point.unknowns
+        before, after = (
+            np.concatenate([point.states, self.hold(point, w)])
+            for w in (self._layout.disturbances.nominal, disturbance)
+        )
+        unknowns = self._roots.follow(point.unknowns, before, after)
+        if unknowns is None:
+            raise self.failure(
+                point, disturbance, point.states, point.unknowns, 0, "the unknowns have no solution"
+            )
+        return unknowns
+
+    def solve(self, states: Array, guess: Array, held: Array) -> Array | None:
+        """The unknowns at given states, or None."""
+        return self._roots.solve(guess, np.concatenate([states, held])) if guess.size else guess
+
+    def excess(
+        self, point: OperatingPoint, disturbance: Array, states: Array, unknowns: Array
+    ) -> Array:
+        excess = self.evaluate(states, unknowns, self.hold(point, disturbance))[2]
+        if not np.isfinite(excess).all():
+            raise self.failure(point, disturbance, states, unknowns, 0, "")
+        return excess
+
+    def slopes(self, states: Array, unknowns: Array, held: Array) -> tuple[Array, Array]:
+        """Those of the dynamics and of the excess, by the states and then `held`.
+
+        The unknowns follow their equations.
+        """
+        by_free, by_unknowns = self._slopes(states, unknowns, held)
+        first, last = states.size, states.size + unknowns.size
+        if unknowns.size:
+            follow = solve_balanced(by_unknowns[first:last], by_free[first:last])
+            by_free = by_free - by_unknowns @ follow
+        return by_free[:first], by_free[last:]
+
+    def failure(
+        self,
+        point: OperatingPoint,
+        disturbance: Array,
+        states: Array,
+        unknowns: Array,
+        time: float,
+        cause: str,
+    ) -> SimulationError:
+        """An error that says when and under what. An equation that gives no number is named."""
+        layout = self._layout
+        values = np.concatenate(self.evaluate(states, unknowns, self.hold(point, disturbance)))
+        broken = np.flatnonzero(~np.isfinite(values))
+        left_domain = bool(broken.size and np.all(abs(states) < 1e100))
+        key = ""
+        if left_domain:
+            row = int(broken[0]) - point.rest.size
+            if row < 0:
+                key, what = equation_key(layout, int(broken[0]))
+            else:
+                name = layout.constraints[row].name
+                key, what = f"model.constraints.{name.partition('.')[0]}", f"the constraint {name}"
+            cause = f"{what} leaves its domain"
+        when = f"at time {time:.6g} {layout.time_unit}".strip()
+        under = show(layout.disturbances.by_name(disturbance)) or "no disturbance"
+        message = f"{cause} {when}, under {under}"
+        return SimulationError(message, disturbance, left_domain=left_domain, key=key)
+
+    @cached_property
+    def _roots(self) -> Roots:
+        given = ca.vertcat(self.states, self.held)
+        return Roots(self.unknowns, given, self.values.residuals, self._layout.unknowns.nominal)
+
+    @cached_property
+    def _slopes(self) -> Any:
+        stacked = ca.vertcat(*self.values[:3])
+        by_free = ca.jacobian(stacked, ca.vertcat(self.states, self.held))
+        return Compiled(self._arguments, [by_free, ca.jacobian(stacked, self.unknowns)], (0, 1))

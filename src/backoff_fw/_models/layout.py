@@ -1,0 +1,149 @@
+"""The names, ranges and units of a model's variables and constraints."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from attrs import field, frozen
+
+from backoff_fw._arrays import Array
+from backoff_fw._study.schema import Figures
+
+
+@frozen
+class Variable:
+    """A scalar, or a vector of `size` elements.
+
+    `nominal` is a disturbance's nominal value, and the guess of anything else. A state that is
+    `pinned` starts at that value and not at its steady one. An input's `delay` is the dead time
+    that the equations do not hold; an output's is that of its measurement.
+    """
+
+    name: str
+    size: int | None = field(default=None, kw_only=True)
+    unit: str = field(default="", kw_only=True)
+    lower: Figures = field(default=-math.inf, kw_only=True)
+    upper: Figures = field(default=math.inf, kw_only=True)
+    nominal: Figures = field(default=0.0, kw_only=True)
+    max_move: Figures = field(default=math.inf, kw_only=True)
+    delay: Figures = field(default=0.0, kw_only=True)
+    pinned: bool = field(default=False, kw_only=True)
+    measured: bool = field(default=True, kw_only=True)
+
+
+def _as_tuple(variables: Iterable[Variable]) -> tuple[Variable, ...]:
+    return tuple(variables)
+
+
+@frozen(slots=False)
+class Variables:
+    """Variables of one role, stacked into one vector. The array properties are by element."""
+
+    members: tuple[Variable, ...] = field(default=(), converter=_as_tuple)
+
+    def __iter__(self) -> Iterator[Variable]:
+        return iter(self.members)
+
+    @cached_property
+    def spans(self) -> Mapping[str, slice]:
+        """Where each variable lies in the vector."""
+        spans, start = {}, 0
+        for variable in self:
+            spans[variable.name] = slice(start, start := start + (variable.size or 1))
+        return spans
+
+    @cached_property
+    def labels(self) -> tuple[str, ...]:
+        """A name for each element: `P`, `F[0]`, `F[1]`."""
+        return tuple(
+            v.name if v.size is None else f"{v.name}[{index}]"
+            for v in self
+            for index in range(v.size or 1)
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def lower(self) -> Array:
+        return self.stack("lower")
+
+    @cached_property
+    def upper(self) -> Array:
+        return self.stack("upper")
+
+    @cached_property
+    def nominal(self) -> Array:
+        return self.stack("nominal")
+
+    def stack(self, attribute: str) -> Array:
+        """Any numeric or boolean attribute of `Variable`, by element. The array is read-only."""
+        pieces = [np.broadcast_to(getattr(v, attribute), v.size or 1) for v in self]
+        stacked = np.concatenate([np.zeros(0), *pieces])
+        stacked.flags.writeable = False
+        return stacked
+
+    def by_name(self, vector: Array) -> dict[str, Any]:
+        """A number for each scalar and a list for each vector, as results hold them."""
+        values = {v.name: np.asarray(vector)[self.spans[v.name]].tolist() for v in self}
+        return {v.name: values[v.name][0] if v.size is None else values[v.name] for v in self}
+
+    def from_names(self, values: Mapping[str, Any]) -> Array:
+        """The reverse of `by_name`. Variables that are left out take their nominal value."""
+        vector = self.nominal.copy()
+        for name, value in values.items():
+            vector[self.spans[name]] = value
+        return vector
+
+
+@frozen
+class Constraint:
+    """One scalar inequality. Its excess is in its own unit, and positive where it is broken.
+
+    `limit` is the constant on one side, if there is one, and `is_upper` tells on which. The
+    limited quantity is then `limit + excess` for an upper limit, and `limit - excess` otherwise.
+    """
+
+    name: str
+    limit: float | None = field(default=None, kw_only=True)
+    is_upper: bool = field(default=True, kw_only=True)
+    unit: str = field(default="", kw_only=True)
+
+
+@frozen(kw_only=True)
+class Layout:
+    """What a model's vectors mean.
+
+    A `sampled` model gives the next state where a continuous one gives rates; a continuous model
+    may still have a `sample_time` for its controller. `maximize` is None without an objective.
+    """
+
+    states: Variables = Variables()
+    unknowns: Variables = Variables()
+    decisions: Variables = Variables()
+    inputs: Variables = Variables()
+    disturbances: Variables = Variables()
+    outputs: Variables = Variables()
+    constraints: tuple[Constraint, ...] = ()
+    maximize: bool | None = None
+    sampled: bool = False
+    sample_time: float | None = None
+    time_unit: str = ""
+
+    @property
+    def sense(self) -> float:
+        """The factor that turns the objective into a cost."""
+        return -1.0 if self.maximize else 1.0
+
+    @property
+    def guesses(self) -> tuple[Array, ...]:
+        """The six arguments of the model's equations, at the guesses and nominal values."""
+        x, z = self.states.nominal, self.unknowns.nominal
+        inputs = np.zeros(self.inputs.size)
+        rest = np.concatenate([x, z])
+        return x, z, self.decisions.nominal, inputs, self.disturbances.nominal, rest

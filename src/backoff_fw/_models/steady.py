@@ -1,0 +1,169 @@
+"""The operating point: the plant at rest under given decisions and the nominal disturbance."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import casadi as ca
+import numpy as np
+from attrs import frozen
+
+from backoff_fw._arrays import Array
+from backoff_fw._errors import SimulationError
+from backoff_fw._models.numeric import Compiled
+from backoff_fw._models.roots import Roots
+from backoff_fw._models.symbols import Values
+
+if TYPE_CHECKING:
+    from backoff_fw._models.model import Model
+
+
+@frozen(eq=False)
+class OperatingPoint:
+    """Decisions, the state in which the plant rests under them, and the objective there."""
+
+    decisions: Array
+    states: Array
+    unknowns: Array
+    objective: float
+
+    @property
+    def rest(self) -> Array:
+        """The last argument of the model's equations."""
+        return np.concatenate([self.states, self.unknowns])
+
+
+class SteadyStates:
+    """The steady state for any decisions, on the branch that the guesses lead to.
+
+    Integrators and conserved amounts leave the steady state open. Each keeps the amount that the
+    guesses give it, and its rate becomes one more variable, its *imbalance*, which must be zero.
+    So `variables` are the states, the unknowns and the imbalances, and `equations` (symbolic in
+    `variables` and `decisions`) is a regular square system. `values` are the model's values there.
+    """
+
+    def __init__(self, model: Model) -> None:
+        layout = self._layout = model.layout
+        x, z, u, v, w, guess = layout.guesses
+        rest = ca.SX.sym("rest", guess.size)
+        self.decisions = ca.SX.sym("decisions", u.size)
+        states, unknowns = ca.vertsplit(rest, [0, x.size, guess.size])
+        self.values = Values(*model.equations(states, unknowns, self.decisions, v, w, rest))
+        change = self.values.dynamics - states if layout.sampled else self.values.dynamics
+        pinned = layout.states.stack("pinned")
+        rows = [states[i] - x[i] if pinned[i] else change[i] for i in range(x.size)]
+        balances = ca.vertcat(ca.SX(0, 1), *rows, self.values.residuals)
+        left, amounts = _open_directions(rest, self.decisions, balances, guess, u, z.size)
+        self.imbalances = ca.SX.sym("imbalance", left.shape[1])
+        self.variables = ca.vertcat(rest, self.imbalances)
+        self.equations = ca.vertcat(
+            balances - ca.mtimes(_sparse(left), self.imbalances),
+            ca.mtimes(_sparse(amounts.T), rest - guess),
+        )
+        self.guess: Array = np.concatenate([guess, np.zeros(left.shape[1])])
+        self._left = left
+        self._roots = Roots(self.variables, self.decisions, self.equations, self.guess)
+        self._objective = Compiled([self.variables, self.decisions], [self.values.objective])
+
+    def at(self, decisions: Array) -> OperatingPoint:
+        """The operating point, or a `SimulationError` that says why there is none."""
+        root = self.solve(decisions)
+        size = self._layout.guesses[-1].size
+        _, by_rest, by_decisions = self._roots.evaluate(root, decisions)
+        terms = abs(by_rest[:size]) @ abs(root) + abs(by_decisions[:size]) @ abs(decisions)
+        drift = abs(self._left @ root[size:])
+        if np.any(drift > 1e-9 * terms + 1e-13 * terms.max(initial=0) + 1e-300):
+            key, label = equation_key(self._layout, int(np.argmax(drift)))
+            raise SimulationError(f"no steady state: {label} drifts at these decisions", key=key)
+        states, unknowns = np.split(root[:size], [self._layout.states.size])
+        objective = float(self._objective(root, decisions)[0][0])
+        return OperatingPoint(np.array(decisions, dtype=float), states, unknowns, objective)
+
+    def solve(self, decisions: Array) -> Array:
+        """The values of `variables`, whatever the imbalances come to."""
+        root = None
+        if self._anchor is not None:
+            root = self._roots.follow(self._anchor, self._layout.decisions.nominal, decisions)
+        if root is None:
+            root = self._roots.solve(self.guess, decisions)
+        if root is None:
+            raise self._no_root(decisions)
+        return root
+
+    def variables_of(self, point: OperatingPoint) -> Array:
+        return np.concatenate([point.rest, np.zeros(self.imbalances.numel())])
+
+    def slope(self, point: OperatingPoint) -> Array:
+        """The derivative of `point.rest` by the decisions."""
+        return self._roots.slope(self.variables_of(point), point.decisions)[: point.rest.size]
+
+    @cached_property
+    def _anchor(self) -> Array | None:
+        return self._roots.solve(self.guess, self._layout.decisions.nominal)
+
+    def _no_root(self, decisions: Array) -> SimulationError:
+        value, slopes, _ = self._roots.evaluate(self.guess, decisions)
+        size = self._layout.guesses[-1].size
+        with np.errstate(all="ignore"):
+            miss = abs(value) / (abs(slopes) @ abs(self.guess) + 1e-300)
+        miss = np.where(np.isfinite(value), np.nan_to_num(miss), np.inf)[:size]
+        key, label = equation_key(self._layout, int(np.argmax(miss)))
+        fault = "is furthest from balance" if np.isfinite(value).all() else "gives no number"
+        return SimulationError(f"no steady state from the guess: {label} {fault} there", key=key)
+
+
+def equation_key(layout: Any, row: int) -> tuple[str, str]:
+    """The study key and the words for a row of the rates, followed by the residuals."""
+    if row < layout.states.size:
+        label = layout.states.labels[row]
+        return f"model.states.{label.partition('[')[0]}", f"the rate of {label}"
+    label = layout.unknowns.labels[row - layout.states.size]
+    return f"model.unknowns.{label.partition('[')[0]}", f"the equation of {label}"
+
+
+def _sparse(matrix: Array) -> Any:
+    return ca.sparsify(ca.DM(matrix)) if matrix.size else ca.DM(*matrix.shape)
+
+
+def _open_directions(
+    rest: Any, decisions: Any, balances: Any, guess: Array, u: Array, unknowns: int
+) -> tuple[Array, Array]:
+    """Sums of the equations that no state affects, and the amounts to hold for them, as columns."""
+    none = np.zeros((guess.size, 0))
+    if not guess.size:
+        return none, none
+    slopes = Compiled([rest, decisions], [ca.jacobian(balances, rest)], matrices=(0,))
+    size = np.where(guess != 0, abs(guess), 1.0)
+    rng = np.random.default_rng(0)
+    # Several points, some far away: one saturated valve must not pass for an integrator.
+    samples = [
+        slopes(guess + spread * size * rng.uniform(-1, 1, guess.size), u * (1 + spread / 100))[0]
+        for spread in (0, 0.01, 0.1, 0.5, 0.5, 0.9, 3, 3, 30)
+    ]
+    samples = [sample * size for sample in samples if np.isfinite(sample).all()]
+    if not samples:
+        return none, none
+    for sample in samples:
+        if not _left_null_space(sample).size:
+            return none, none
+    left = _left_null_space(np.hstack([s / max(abs(s).max(), 1e-300) for s in samples]))
+    right = _left_null_space(samples[0].T)[:, : left.shape[1]] * size[:, None]
+    amounts = left.copy()
+    amounts[guess.size - unknowns :] = 0
+    # A chain of integrators conserves nothing that could fix its position.
+    if np.linalg.matrix_rank(amounts.T @ right, 1e-9 * abs(right).max(initial=0)) < left.shape[1]:
+        amounts = right / size[:, None] ** 2
+    return left, amounts
+
+
+def _left_null_space(matrix: Array) -> Array:
+    rows = np.ones(matrix.shape[0])
+    for _ in range(8):  # Ruiz's balancing, so that scale does not pass for rank.
+        by_row, by_column = (np.sqrt(abs(matrix).max(axis=axis)) for axis in (1, 0))
+        by_row[by_row == 0], by_column[by_column == 0] = 1, 1
+        matrix, rows = matrix / by_row[:, None] / by_column, rows * by_row
+    vectors, singular, _ = np.linalg.svd(matrix, full_matrices=False)
+    null = vectors[:, singular <= 1e-13 * singular[0]]
+    null = np.where(abs(null) < 1e-12, 0, null) / rows[:, None]
+    return np.asarray(null / abs(null).max(axis=0))

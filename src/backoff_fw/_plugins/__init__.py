@@ -1,0 +1,1 @@
+"""Interfaces, hooks, the registry and the context that parts work in."""

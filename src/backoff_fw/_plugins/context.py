@@ -1,0 +1,157 @@
+"""What a part can reach while it works. There is no global state: each run has its own."""
+
+from __future__ import annotations
+
+import math
+import time
+import zlib
+from collections import Counter
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+from attrs import Factory, define, frozen
+
+from backoff_fw._errors import StudyError, TimeLimitError
+from backoff_fw._models.model import Model
+from backoff_fw._solving.checked import CheckedSolver
+from backoff_fw._solving.problems import LinearProblem, NonlinearProblem, Solution
+from backoff_fw._study.schema import TableReader
+
+if TYPE_CHECKING:
+    from backoff_fw._plugins.interfaces import (
+        Approximator,
+        Optimizer,
+        Part,
+        Simulator,
+        StabilityAnalyzer,
+        WorstCaseSearcher,
+    )
+    from backoff_fw._plugins.method import Method
+    from backoff_fw._plugins.registry import Registry
+    from backoff_fw._solving.selection import SolverChoice
+    from backoff_fw._study.study import Study
+
+AnyPart = TypeVar("AnyPart", bound="Part")
+
+
+@frozen
+class Choice:
+    """A class that the study chose, with its options."""
+
+    part: type[Any]
+    options: Any
+
+
+@define
+class Run:
+    """What the contexts of one run share."""
+
+    study: Study
+    registry: Registry
+    method: type[Method]
+    settings: Any
+    controller: Any
+    parts: dict[str, Choice]
+    solvers: dict[str, SolverChoice]
+    progress: Callable[[str], None] | None = None
+    export: Callable[[LinearProblem], None] | None = None
+    started: float = Factory(time.monotonic)
+    warnings: list[str] = Factory(list)
+    counts: Counter[str] = Factory(Counter)
+    solvers_used: dict[str, CheckedSolver] = Factory(dict)
+
+
+class Context:
+    """A model, the study's settings, and the chosen parts and solvers at work on that model."""
+
+    def __init__(self, run: Run, model: Model) -> None:
+        self._run = run
+        self._sessions: dict[str, CheckedSolver] = {}
+        self.model = model
+        self.settings: Any = run.settings
+        """`[study]`, in the method's `Settings` class."""
+        self.controller: Any = run.controller
+        """`[controller]`, in one of the method's `controllers` classes, or None."""
+        self.counts = run.counts
+        """Tallies of work, such as simulations. They go into the result's provenance."""
+
+    def with_model(self, model: Model) -> Context:
+        """The same run on another model, such as an approximation. Its parts are made anew."""
+        return Context(self._run, model)
+
+    def has(self, role: str) -> bool:
+        """Whether the method or the study chose a part for a role, such as "approximator"."""
+        return role in self._run.parts
+
+    @cached_property
+    def approximator(self) -> Approximator:
+        return self._chosen("approximator")  # type: ignore[no-any-return]
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        return self._chosen("simulator")  # type: ignore[no-any-return]
+
+    @cached_property
+    def searcher(self) -> WorstCaseSearcher:
+        return self._chosen("searcher")  # type: ignore[no-any-return]
+
+    @cached_property
+    def optimizer(self) -> Optimizer[Any, Any]:
+        return self._chosen("optimizer")  # type: ignore[no-any-return]
+
+    @cached_property
+    def analyzer(self) -> StabilityAnalyzer:
+        return self._chosen("analyzer")  # type: ignore[no-any-return]
+
+    def part(self, interface: Callable[..., AnyPart], name: str, **options: Any) -> AnyPart:
+        """Any registered part on this model, whatever the study chose."""
+        part: type[AnyPart] = self._run.registry.part(interface, name)
+        reader = TableReader()
+        record = reader.read(part.Options, options, name)
+        if reader.mistakes:
+            raise StudyError(*reader.mistakes)
+        return part(self, record)
+
+    def solve(self, problem: LinearProblem | NonlinearProblem) -> Solution:
+        """Solve with the study's solver for the problem's class, and check what comes back."""
+        if problem.problem_class not in self._sessions:
+            self._sessions[problem.problem_class] = self.solver(problem.problem_class)
+        return self._sessions[problem.problem_class].solve(problem)
+
+    def solver(self, problem_class: str) -> CheckedSolver:
+        """A solver of its own for a run of like problems, which keeps its warm start."""
+        choice = self._run.solvers[problem_class]
+        solver = CheckedSolver(choice.solver, choice.options, self.seconds_left)
+        self._run.solvers_used[problem_class] = solver
+        return solver
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        """Random numbers fixed by the study's seed, with a stream for each purpose."""
+        return np.random.default_rng([self.settings.seed, zlib.crc32(purpose.encode())])
+
+    def seconds_left(self) -> float:
+        limit = self.settings.time_limit or math.inf
+        return float(limit - (time.monotonic() - self._run.started))
+
+    def check_time(self) -> None:
+        """Raise `TimeLimitError` once the time limit has passed. Call it in every long loop."""
+        if self.seconds_left() <= 0:
+            raise TimeLimitError(f"The time limit of {self.settings.time_limit:g} s was reached.")
+
+    def progress(self, text: str) -> None:
+        """Say what is being done, for whoever watches."""
+        if self._run.progress:
+            self._run.progress(text)
+
+    def warn(self, text: str) -> None:
+        """Add a warning to the result, once."""
+        if text not in self._run.warnings:
+            self._run.warnings.append(text)
+
+    def _chosen(self, role: str) -> Any:
+        if not self.has(role):
+            raise StudyError.at(f"plugins.{role}", f"is missing. Name the {role} to use.")
+        choice = self._run.parts[role]
+        return choice.part(self, choice.options)

@@ -1,0 +1,165 @@
+"""The five interfaces that work on a Model."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+import numpy as np
+from attrs import evolve
+
+from backoff_fw._arrays import Array
+from backoff_fw._models.algebraic import Algebra
+from backoff_fw._models.steady import OperatingPoint
+from backoff_fw._plugins.component import Component
+from backoff_fw._plugins.loops import ClosedLoop, Stability
+from backoff_fw._plugins.records import Approximation, Box, Region, Trajectory, WorstCase
+
+if TYPE_CHECKING:
+    from backoff_fw._plugins.context import Context
+
+Question = TypeVar("Question")
+Best = TypeVar("Best")
+
+
+class Part(Component):
+    """Works on `context.model`. `options` is its table in `[plugins]`, read into `Options`."""
+
+    def __init__(self, context: Context, options: Any) -> None:
+        self.context = context
+        self.model = context.model
+        self.options = options
+
+
+class Approximator(Part):
+    """Makes a simpler model."""
+
+    @abstractmethod
+    def approximate(self, region: Region) -> Approximation:
+        """A model that stands in for the context's within the region."""
+
+
+class Simulator(Part):
+    """Gives steady states and trajectories. Only `simulate` has to be written.
+
+    Every method raises `SimulationError` where the plant cannot be followed.
+    """
+
+    @abstractmethod
+    def simulate(self, point: OperatingPoint, disturbance: Array) -> Trajectory:
+        """The response to a step at time zero, over `context.settings.horizon` at least.
+
+        A simulator that provides "sequences" also takes a row of disturbances for each sample.
+        """
+
+    def steady_state(self, decisions: Array) -> OperatingPoint:
+        """The plant at rest under the nominal disturbance."""
+        return self.model.steady_states.at(decisions)
+
+    def settle(self, point: OperatingPoint, disturbance: Array) -> Trajectory:
+        """The steady state under a disturbance, as a trajectory of one row."""
+        if self.model.layout.states.size:
+            path = self.simulate(point, disturbance)
+            states, unknowns, excess = path.states[-1], path.unknowns[-1], path.excess[-1]
+            if path.ending == "oscillating":
+                excess = path.excess[len(path.time) // 2 :].max(axis=0)
+        else:
+            states, unknowns = point.states, self.algebra.after_step(point, disturbance)
+            path, excess = None, self.algebra.excess(point, disturbance, states, unknowns)
+        return Trajectory(
+            time=np.array([math.inf]),
+            states=states[None],
+            unknowns=unknowns[None],
+            excess=excess[None],
+            peak=excess,
+            peak_time=np.full(excess.size, math.inf),
+            ending=path.ending if path else "settled",
+            restless=path.restless if path else (),
+        )
+
+    def respond(self, point: OperatingPoint, disturbance: Array) -> Trajectory:
+        """What the study asks about: `simulate`, or `settle` where it leaves transients out."""
+        self.context.check_time()
+        self.context.counts["simulations"] += 1
+        if self.model.layout.states.size and getattr(self.context.settings, "transients", True):
+            return self.simulate(point, disturbance)
+        return self.settle(point, disturbance)
+
+    def gradient(
+        self, point: OperatingPoint, disturbance: Array, constraint: int, time: float
+    ) -> tuple[Array, Array]:
+        """The slopes of a constraint's peak, found at `time`, by the decisions and disturbances.
+
+        The operating point moves with the decisions. This default takes finite differences.
+        """
+        layout = self.model.layout
+        peak = self.respond(point, disturbance).peak[constraint]
+        by_rest = self.model.steady_states.slope(point)
+        by_decisions, by_disturbances = np.zeros(point.decisions.size), np.zeros(disturbance.size)
+        for index, step in _steps(point.decisions, layout.decisions.lower, layout.decisions.upper):
+            states, unknowns = np.split(point.rest + by_rest @ step, [point.states.size])
+            near = evolve(point, decisions=point.decisions + step, states=states, unknowns=unknowns)
+            change = self.respond(near, disturbance).peak[constraint] - peak
+            by_decisions[index] = change / step[index]
+        for index, step in _steps(
+            disturbance, layout.disturbances.lower, layout.disturbances.upper
+        ):
+            change = self.respond(point, disturbance + step).peak[constraint] - peak
+            by_disturbances[index] = change / step[index]
+        return by_decisions, by_disturbances
+
+    @cached_property
+    def algebra(self) -> Algebra:
+        """The model's values and algebraic unknowns at any instant."""
+        return Algebra(self.model)
+
+
+def _steps(values: Array, lower: Array, upper: Array) -> list[tuple[int, Array]]:
+    """A small step into the range, for each element that has one."""
+    width = np.where(np.isfinite(upper - lower), upper - lower, abs(values) + 1)
+    sizes = np.where(values + 1e-4 * width > upper, -1e-4, 1e-4) * width
+    return [(index, step) for index, step in enumerate(np.diag(sizes)) if step.any()]
+
+
+class WorstCaseSearcher(Part):
+    """Finds the worst disturbance for each constraint, with `context.simulator`."""
+
+    @abstractmethod
+    def search(
+        self, point: OperatingPoint, box: Box, starts: Sequence[Array] = ()
+    ) -> tuple[WorstCase, ...]:
+        """A worst case for each constraint, no milder than `starts` or the nominal disturbance.
+
+        A `SimulationError` is an unsafe scenario: let it pass to the caller.
+        """
+
+
+class Optimizer(Part, Generic[Question, Best]):
+    """Answers a study's question. It provides the capability that names the question.
+
+    For "backoff" that is a `BackoffProblem`, and the answer a `Candidate`.
+    """
+
+    @abstractmethod
+    def optimize(self, problem: Question) -> Best:
+        """The best decisions or inputs; at the time limit, the best so far."""
+
+
+class StabilityAnalyzer(Part):
+    """Judges a closed loop."""
+
+    @abstractmethod
+    def analyze(self, loop: ClosedLoop) -> Stability:
+        """A verdict with its evidence."""
+
+
+ROLES: dict[str, Any] = {
+    "approximator": Approximator,
+    "simulator": Simulator,
+    "searcher": WorstCaseSearcher,
+    "optimizer": Optimizer,
+    "analyzer": StabilityAnalyzer,
+}

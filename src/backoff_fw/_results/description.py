@@ -1,0 +1,73 @@
+"""What a method has to say about a result, free of any medium. All text is plain, never markup."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+from attrs import field, frozen
+
+
+@frozen
+class Table:
+    """Rows, the most important first: the terminal shows the first `brief`, a report all."""
+
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str | float | None]]
+    brief: int = 8
+
+
+@frozen
+class Note:
+    """A titled paragraph."""
+
+    title: str
+    text: str
+
+
+@frozen
+class Summary:
+    """The answer in a sentence, and what supports it."""
+
+    headline: str
+    blocks: Sequence[Table | Note] = ()
+
+
+@frozen
+class Series:
+    """Values to draw. `cells` fills a tile around each point of a regular grid."""
+
+    label: str
+    x: Sequence[float]
+    y: Sequence[float]
+    style: Literal["line", "dashed", "steps", "points", "cells"] = "line"
+
+
+@frozen
+class Chart:
+    """One figure. `x_marks` and `y_marks` are labelled lines, such as events and limits."""
+
+    title: str
+    x_label: str
+    y_label: str
+    series: Sequence[Series]
+    x_marks: Mapping[str, float] = field(factory=dict, kw_only=True)
+    y_marks: Mapping[str, float] = field(factory=dict, kw_only=True)
+    caption: str = field(default="", kw_only=True)
+    log_x: bool = field(default=False, kw_only=True)
+    equal_axes: bool = field(default=False, kw_only=True)
+
+
+def show(value: Any, digits: int = 6) -> str:
+    """A number, a list or values by name, as a summary words them."""
+    if value is None:
+        return "-"
+    if isinstance(value, Mapping):
+        return ", ".join(f"{name} = {show(member, digits)}" for name, member in value.items())
+    if isinstance(value, list | tuple):
+        texts = [show(member, digits) for member in value]
+        if len(texts) > 1 and len(set(texts)) == 1:
+            return f"{texts[0]} (all {len(texts)})"
+        return f"[{', '.join(texts[:6])}{f', ... {len(texts)} in all' if len(texts) > 6 else ''}]"
+    return f"{value + 0.0:.{digits}g}" if isinstance(value, float) else str(value)

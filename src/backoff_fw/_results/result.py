@@ -1,0 +1,80 @@
+"""The result of a study, and its file."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from backoff_fw._files import file_error, read_text, write_whole
+
+RESULT_FORMAT = 1
+_MAX_FILE_BYTES = 500_000_000
+_ALWAYS = {"format": int, "kind": str, "title": str, "status": str, "warnings": list}
+
+
+class Result(Mapping[str, Any]):
+    """The keys of the result file, as a read-only mapping of plain data."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self._values: dict[str, Any] = plain(values)
+
+    def __getitem__(self, key: str) -> Any:
+        return self._values[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return f"<Result of {self['kind']} {self['title']!r}: {self.status}>"
+
+    @property
+    def status(self) -> str:
+        """solved, infeasible, limit or failed."""
+        return str(self["status"])
+
+    def to_json(self) -> str:
+        return json.dumps(self._values, indent=1, allow_nan=False)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the result as JSON."""
+        write_whole(Path(path), self.to_json() + "\n")
+
+
+def load_result(path: str | PathLike[str]) -> Result:
+    """Read a result that `save` or `--json` wrote."""
+    path = Path(path)
+    try:
+        values = json.loads(read_text(path, _MAX_FILE_BYTES))
+    except (ValueError, RecursionError):
+        values = None
+    if not isinstance(values, dict) or not all(
+        isinstance(values.get(key), kind) for key, kind in _ALWAYS.items()
+    ):
+        raise file_error(path, "is no result file. Make one with `backoff-fw run STUDY --json`.")
+    if values["format"] > RESULT_FORMAT:
+        raise file_error(path, f"has format {values['format']}. Upgrade backoff-fw to read it.")
+    return Result(values)
+
+
+def plain(value: Any) -> Any:
+    """Strict JSON data: lists for arrays, null for NaN and infinity, a label for other objects."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, Mapping):
+        return {str(key): plain(member) for key, member in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(member) for member in value]
+    if value is None or isinstance(value, str | int):
+        return value
+    return f"<Python {getattr(value, '__name__', type(value).__name__)}>"

@@ -1,0 +1,89 @@
+"""From a study to its result."""
+
+from __future__ import annotations
+
+import platform
+import time
+from collections.abc import Callable
+from importlib.metadata import version
+from os import PathLike
+from typing import Any
+
+import attrs
+
+from backoff_fw._errors import SimulationError, TimeLimitError
+from backoff_fw._plugins.context import Context, Run
+from backoff_fw._plugins.method import Answer
+from backoff_fw._plugins.registry import Registry
+from backoff_fw._results.result import RESULT_FORMAT, Result
+from backoff_fw._study.preparation import prepare
+from backoff_fw._study.study import Study, as_study, located
+
+
+def check(study: Study | str | PathLike[str], *, registry: Registry | None = None) -> Context:
+    """Raise `StudyError` with all of a study's mistakes. Nothing is solved.
+
+    The context that is returned holds the model and the parts, ready to be used on their own.
+    """
+    return prepare(as_study(study), registry or Registry())
+
+
+def run(
+    study: Study | str | PathLike[str],
+    *,
+    registry: Registry | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Result:
+    """Answer a study. Bad input raises `StudyError`; any other outcome is in the status."""
+    context = prepare(as_study(study), registry or Registry(), progress)
+    return conclude(context, context._run.method(context).run)
+
+
+def conclude(context: Context, work: Callable[[], Answer]) -> Result:
+    """Do the work, and add what every result holds."""
+    state = context._run
+    with located(state.study):
+        try:
+            answer = work()
+        except TimeLimitError as error:
+            answer = Answer("limit", message=str(error))
+        except SimulationError as error:
+            answer = Answer("failed", message=f"The plant could not be simulated: {error}.")
+    return Result(
+        {
+            "format": RESULT_FORMAT,
+            "kind": state.method.kind,
+            "title": state.study.tables.get("title", ""),
+            "status": answer.status,
+            "message": answer.message,
+            "time_unit": context.model.layout.time_unit,
+            **answer.values,
+            "warnings": state.warnings,
+            "provenance": _provenance(state),
+        }
+    )
+
+
+def _provenance(state: Run) -> dict[str, Any]:
+    packages = {name: version(name) for name in ("backoff-fw", "casadi", "numpy", "scipy")}
+    origins = {e.component: f"{e.origin} {e.version}".strip() for e in state.registry.entries}
+    return {
+        "versions": {**packages, "python": platform.python_version()},
+        "method": state.method.name,
+        "parts": {
+            role: {"name": c.part.name, "origin": origins[c.part], **attrs.asdict(c.options)}
+            for role, c in state.parts.items()
+        },
+        "solvers": {
+            problem_class: {
+                "name": solver.backend.name,
+                "version": solver.backend.version(),
+                **attrs.asdict(solver.backend.options),
+            }
+            for problem_class, solver in state.solvers_used.items()
+        },
+        "seed": state.settings.seed,
+        "study": state.study.tables,
+        "counts": state.counts,
+        "seconds": time.monotonic() - state.started,
+    }

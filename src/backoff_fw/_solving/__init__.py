@@ -1,0 +1,1 @@
+"""Solver-neutral problems, and checks on what solvers return."""

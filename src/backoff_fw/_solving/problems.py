@@ -1,0 +1,129 @@
+"""Solver-neutral problems, and what comes back. Every problem is a minimisation."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from attrs import evolve, field, frozen
+from scipy import sparse
+
+from backoff_fw._arrays import Array
+
+SolverStatus: TypeAlias = Literal["optimal", "infeasible", "unbounded", "limit", "failed"]
+PROBLEM_CLASSES = ("lp", "milp", "qp", "nlp")
+
+
+def _floats(values: Any) -> Array:
+    return np.asarray(values, dtype=float)
+
+
+def _sparse(matrix: Any) -> Any:
+    if matrix is None or isinstance(matrix, sparse.csc_array):
+        return matrix
+    return sparse.csc_array(matrix, dtype=float)
+
+
+def _spread(problem: Any, columns: int, rows: int) -> None:
+    """Turn bounds given as one number into one for each column or row."""
+    for name in ("lower", "upper", "row_lower", "row_upper"):
+        size = rows if name.startswith("row") else columns
+        if getattr(problem, name).shape != (size,):
+            object.__setattr__(problem, name, np.full(size, getattr(problem, name)))
+
+
+@frozen(eq=False, kw_only=True)
+class LinearProblem:
+    """An LP, a MILP (with `integer`) or a convex QP (with `hessian`).
+
+        minimise    cost . x + x' hessian x / 2 + offset
+        subject to  row_lower <= matrix x <= row_upper,   lower <= x <= upper
+
+    Variables are free unless bounded. Make the next of a run of like problems with `changed`:
+    a back end that meets the same `matrix` object again keeps its basis.
+    """
+
+    cost: Array = field(converter=_floats)
+    matrix: Any = field(default=None, converter=_sparse)
+    row_lower: Array = field(default=-math.inf, converter=_floats)
+    row_upper: Array = field(default=math.inf, converter=_floats)
+    lower: Array = field(default=-math.inf, converter=_floats)
+    upper: Array = field(default=math.inf, converter=_floats)
+    integer: Any = None
+    """A boolean for each variable."""
+    hessian: Any = field(default=None, converter=_sparse)
+    offset: float = 0.0
+    name: str = "problem"
+
+    def __attrs_post_init__(self) -> None:
+        if self.matrix is None:
+            object.__setattr__(self, "matrix", sparse.csc_array((0, self.cost.size)))
+        _spread(self, self.cost.size, self.matrix.shape[0])
+
+    @property
+    def problem_class(self) -> str:
+        if self.integer is not None and np.any(self.integer):
+            return "milp"
+        return "lp" if self.hessian is None else "qp"
+
+    def changed(self, **changes: Any) -> LinearProblem:
+        return evolve(self, **changes)
+
+    def evaluate(self, x: Array) -> tuple[float, Array]:
+        """The objective and the rows at a point."""
+        curved = 0.0 if self.hessian is None else x @ (self.hessian @ x) / 2
+        return float(self.cost @ x + curved + self.offset), self.matrix @ x
+
+
+@frozen(eq=False, kw_only=True)
+class NonlinearProblem:
+    """An NLP: `function` is a CasADi function `(x, parameters) -> (objective, rows)`.
+
+    A back end that meets the same `function` object again reuses what it derived from it.
+    """
+
+    function: Any
+    guess: Array = field(converter=_floats)
+    parameters: Array = field(default=(), converter=_floats)
+    row_lower: Array = field(default=-math.inf, converter=_floats)
+    row_upper: Array = field(default=math.inf, converter=_floats)
+    lower: Array = field(default=-math.inf, converter=_floats)
+    upper: Array = field(default=math.inf, converter=_floats)
+    name: str = "problem"
+
+    def __attrs_post_init__(self) -> None:
+        _spread(self, self.guess.size, self.function.numel_out(1))
+
+    @property
+    def problem_class(self) -> str:
+        return "nlp"
+
+    def changed(self, **changes: Any) -> NonlinearProblem:
+        return evolve(self, **changes)
+
+    def evaluate(self, x: Array) -> tuple[float, Array]:
+        """The objective and the rows at a point."""
+        objective, rows = self.function(x, self.parameters)
+        return float(objective), rows.full().ravel()
+
+
+@frozen(eq=False)
+class Solution:
+    """A solver's answer.
+
+    `duals` are, for each row, the change of the objective for each unit by which its active
+    bound rises. `proven` is false where a local solver says optimal or infeasible. At a limit,
+    `x` is the incumbent, if there is one, and `bound` the best bound on the objective.
+    `objective`, `residual` and `gap` are recomputed by the core.
+    """
+
+    status: SolverStatus
+    x: Array | None = None
+    duals: Array | None = field(default=None, kw_only=True)
+    objective: float | None = field(default=None, kw_only=True)
+    bound: float | None = field(default=None, kw_only=True)
+    gap: float | None = field(default=None, kw_only=True)
+    residual: float | None = field(default=None, kw_only=True)
+    proven: bool = field(default=True, kw_only=True)
+    message: str = field(default="", kw_only=True)

@@ -1,0 +1,31 @@
+"""The tables that every study has."""
+
+from typing import Any
+
+from attrs import frozen
+
+from backoff_fw._study.schema import option
+
+
+@frozen
+class Settings:
+    """The keys of `[study]` that every kind has. A method adds its own in a subclass."""
+
+    kind: str = option("backoff", doc="The question: backoff, min_time or stability.")
+    method: str | None = option(None, doc="The method, where the kind has several.")
+    time_limit: float | None = option(None, above=0, doc="Seconds before the best so far is given.")
+    seed: int = option(0, at_least=0, at_most=2**31 - 1, doc="Seed of every random choice.")
+
+
+@frozen
+class TopLevel:
+    """The keys at the top of a study file."""
+
+    format: int = option(1, at_least=1, doc="The version of the file format.")
+    title: str = option("", doc="Shown above every summary and report.")
+    study: dict[str, Any] = option({}, doc="The question, and how it is to be answered.")
+    model: dict[str, Any] = option(doc="The [model] table describes the plant.")
+    controller: dict[str, Any] = option({}, doc="The predictive controller and its tuning.")
+    plugins: dict[str, Any] = option({}, doc="Parts to use in place of the method's own.")
+    variants: dict[str, dict[str, Any]] = option({}, doc="Named sets of changes, for a sweep.")
+    solvers: dict[str, Any] = option({}, doc="The solver for each class of problem.")
