@@ -7,6 +7,8 @@ from typing import Any, Literal, TypeAlias
 
 from attrs import field, frozen
 
+from backoff_fw._arrays import Array
+from backoff_fw._models.layout import Variables
 from backoff_fw._models.steady import OperatingPoint
 
 Verdict: TypeAlias = Literal["stable", "no_instability_found", "at_risk", "unstable"]
@@ -14,7 +16,39 @@ Verdict: TypeAlias = Literal["stable", "no_instability_found", "at_risk", "unsta
 
 @frozen(eq=False, kw_only=True)
 class PredictiveLoop:
-    """A linear plant under a controller that solves a QP at each step."""
+    """A sampled linear plant under a controller that solves a QP at each step.
+
+    The state `z` holds the plant and all that the controller remembers, as deviations from rest.
+    With a constant disturbance `d` within `disturbances`, each step is
+
+        v  = argmin  v' hessian v / 2 + v' (cost + cost_by_state z)
+             subject to  lower <= rows v + rows_by_state z <= upper
+        z+ = A z + B v + E d
+
+    so the first QP that sees a disturbance has `z = E d`. `hessian` is positive definite.
+    """
+
+    A: Array
+    B: Array
+    E: Array
+    disturbances: Variables
+    """A name and a range for each element of `d`, as deviations from rest."""
+    hessian: Array
+    cost_by_state: Array
+    cost: Array | float = 0.0
+    rows: Array
+    rows_by_state: Array
+    lower: Array
+    upper: Array
+    labels: tuple[str, ...]
+    """What each row limits, such as "level(k+3)". The step in brackets is optional."""
+    softness: Array | float = 0.0
+    """By row: 0 if it is hard; else it may be broken, at a cost of excess^2 / (2 softness)."""
+    signals: Mapping[str, Array]
+    """The inputs and outputs that a user would watch, each as a row that multiplies `z`."""
+    gain_errors: Mapping[str, Array] = field(factory=dict)
+    """What each error in [-1, 1] adds to `[A B]`."""
+    sample_time: float = 1.0
 
 
 @frozen(eq=False, kw_only=True)
