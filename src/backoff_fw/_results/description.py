@@ -36,17 +36,24 @@ class Summary:
 
 @frozen
 class Series:
-    """Values to draw. `cells` fills a tile around each point of a regular grid."""
+    """Values to draw. One without a label stays out of the legend.
+
+    `joined` is points on a line, `steps` holds each value until the next, `bars` run from zero to
+    `x` at the height `y`, and `cells` fills a tile around each point of a grid.
+    """
 
     label: str
     x: Sequence[float]
     y: Sequence[float]
-    style: Literal["line", "dashed", "steps", "points", "cells"] = "line"
+    style: Literal["line", "dashed", "steps", "points", "joined", "bars", "cells"] = "line"
 
 
 @frozen
 class Chart:
-    """One figure. `x_marks` and `y_marks` are labelled lines, such as events and limits."""
+    """One figure. `x_marks` and `y_marks` are labelled lines, such as events and limits.
+
+    `y_names` name the heights 0, 1, 2, ... from the top down, for a ranking.
+    """
 
     title: str
     x_label: str
@@ -54,6 +61,7 @@ class Chart:
     series: Sequence[Series]
     x_marks: Mapping[str, float] = field(factory=dict, kw_only=True)
     y_marks: Mapping[str, float] = field(factory=dict, kw_only=True)
+    y_names: Sequence[str] = field(default=(), kw_only=True)
     caption: str = field(default="", kw_only=True)
     log_x: bool = field(default=False, kw_only=True)
     equal_axes: bool = field(default=False, kw_only=True)

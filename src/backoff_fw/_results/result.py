@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import json
-import math
 from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
 from backoff_fw._files import file_error, read_text, write_whole
+from backoff_fw._results.plain import plain
+from backoff_fw._results.trajectories import trajectory_arrays
+
+if TYPE_CHECKING:
+    from backoff_fw._arrays import Array
+    from backoff_fw._plugins.registry import Registry
 
 RESULT_FORMAT = 1
 _MAX_FILE_BYTES = 500_000_000
@@ -41,12 +44,23 @@ class Result(Mapping[str, Any]):
         """solved, infeasible, limit or failed."""
         return str(self["status"])
 
+    @property
+    def trajectories(self) -> dict[str, dict[str, Array]]:
+        """Each trajectory by name: arrays of equal length by label, `time` first."""
+        return trajectory_arrays(self)
+
     def to_json(self) -> str:
         return json.dumps(self._values, indent=1, allow_nan=False)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the result as JSON."""
         write_whole(Path(path), self.to_json() + "\n")
+
+    def write_report(self, path: str | PathLike[str], *, registry: Registry | None = None) -> None:
+        """Write one HTML file that works offline. `registry` must hold the result's method."""
+        from backoff_fw._report.page import report_html
+
+        write_whole(Path(path), report_html(self, registry))
 
 
 def load_result(path: str | PathLike[str]) -> Result:
@@ -63,18 +77,3 @@ def load_result(path: str | PathLike[str]) -> Result:
     if values["format"] > RESULT_FORMAT:
         raise file_error(path, f"has format {values['format']}. Upgrade backoff-fw to read it.")
     return Result(values)
-
-
-def plain(value: Any) -> Any:
-    """Strict JSON data: lists for arrays, null for NaN and infinity, a label for other objects."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    if isinstance(value, Mapping):
-        return {str(key): plain(member) for key, member in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(member) for member in value]
-    if value is None or isinstance(value, str | int):
-        return value
-    return f"<Python {getattr(value, '__name__', type(value).__name__)}>"

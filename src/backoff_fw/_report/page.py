@@ -1,0 +1,88 @@
+"""A result as HTML. Every text is escaped; only the drawings go in as markup."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+
+from backoff_fw._results.describing import describer
+from backoff_fw._results.description import Table, show
+
+if TYPE_CHECKING:
+    from backoff_fw._plugins.registry import Registry
+    from backoff_fw._results.result import Result
+
+_STATUS_WORDS = {"limit": "stopped at a limit"}
+
+
+def report_html(result: Result, registry: Registry | None = None) -> str:
+    """The whole report: the answer, what supports it, figures, and how it was made."""
+    from backoff_fw._report.drawing import svg_text
+
+    author = describer(result, registry)
+    summary = author.summarize(result)
+    charts, notes = list(author.charts(result)), []
+    provenance = dict(result.get("provenance", {}))
+    study = provenance.pop("study", {})
+    return _render(
+        "report.html",
+        result,
+        summary=summary,
+        figures=[(chart, svg_text(chart, str(index))) for index, chart in enumerate(charts)],
+        notes=notes,
+        provenance=[(key, _in_words(value)) for key, value in provenance.items() if value != {}],
+        study=list(_dotted(study)),
+    )
+
+
+def notebook_html(result: Result) -> str:
+    """The summary alone, which is quick and brings no style into the notebook's page."""
+    return _render("notebook.html", result, summary=describer(result).summarize(result))
+
+
+def _render(template: str, result: Result, **values: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("backoff_fw._report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"show": show, "numeric_columns": _numeric_columns}
+    environment.tests["table"] = lambda block: isinstance(block, Table)
+    status = _STATUS_WORDS.get(result.status, result.status)
+    html = environment.get_template(template).render(result=result, status=status, **values)
+    return html.encode(errors="replace").decode()  # JSON can hold half a surrogate pair.
+
+
+def _numeric_columns(table: Table) -> set[int]:
+    return {
+        index
+        for row in table.rows
+        for index, cell in enumerate(row)
+        if isinstance(cell, int | float)
+    }
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, Mapping) and any(isinstance(v, Mapping) for v in value.values()):
+        return "\n".join(f"{name}: {show(member)}" for name, member in value.items())
+    return show(value, 4)
+
+
+def _dotted(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """A study's keys, with a variable's own on one line."""
+    for name, value in table.items():
+        if isinstance(value, Mapping) and prefix.count(".") < 2:
+            yield from _dotted(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", _literal(value)
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return f"{{ {', '.join(f'{name} = {_literal(v)}' for name, v in value.items())} }}"
+    return json.dumps(value, ensure_ascii=False)
