@@ -1,42 +1,145 @@
-"""HiGHS, through highspy."""
+"""HiGHS, through highspy. One instance lives on, so that a run of like problems keeps its basis."""
 
+import math
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from backoff_fw.api import LinearProblem, Solution, Solver
+from backoff_fw.api import LinearProblem, Solution, Solver, SolverOptions, StudyError, suggest
 
 _STATUSES: dict[str, Any] = {
     "kOptimal": "optimal",
     "kInfeasible": "infeasible",
     "kUnbounded": "unbounded",
+    "kUnboundedOrInfeasible": "unbounded",
     "kTimeLimit": "limit",
+    "kIterationLimit": "limit",
+    "kSolutionLimit": "limit",
+    "kObjectiveBound": "limit",
+    "kObjectiveTarget": "limit",
+    "kMemoryLimit": "limit",
 }
+_BY_COLUMNS = _TRIANGULAR = _MINIMISE = 1
 
 
 class Highs(Solver):
+    """HiGHS: simplex for LPs, branch and cut for MILPs, and active sets for convex QPs."""
+
     name = "highs"
     problem_classes = frozenset({"lp", "milp", "qp"})
+    # Its MILP presolve and heuristics can go long without a look at the clock.
+    keeps_time_limit = frozenset({"lp", "qp"})
 
-    def solve(self, problem: LinearProblem, time_limit: float) -> Solution:
+    def __init__(self, options: SolverOptions) -> None:
         import highspy
 
-        highs = highspy.Highs()
-        highs.setOptionValue("output_flag", False)
-        highs.setOptionValue("time_limit", time_limit)
-        p, a = problem, problem.matrix
-        integer = np.zeros(p.cost.size) if p.integer is None else np.asarray(p.integer)
-        highs.passModel(
-            p.cost.size, a.shape[0], a.nnz, 1, 1, 0.0, p.cost, p.lower, p.upper, p.row_lower,
-            p.row_upper, a.indptr, a.indices, a.data, integer.astype(np.int32),
-        )  # fmt: skip
-        if p.hessian is not None:
-            h = sparse.csc_array(sparse.tril(p.hessian))
-            highs.passHessian(p.cost.size, h.nnz, 1, h.indptr, h.indices, h.data)
+        super().__init__(options)
+        self._highs = highspy.Highs()
+        self._error = highspy.HighsStatus.kError
+        self._statuses = {
+            status.value: (_STATUSES.get(name, "failed"), name.removeprefix("k"))
+            for name, status in highspy.HighsModelStatus.__members__.items()
+        }
+        self._loaded: LinearProblem | None = None
+        self._timed = False
+        for name, value in (self._common_options() | options.native).items():
+            self._set(name, value)
+
+    @classmethod
+    def version(cls) -> str:
+        return version("highspy")
+
+    def solve(self, problem: LinearProblem, time_limit: float) -> Solution:
+        highs, last = self._highs, self._loaded
+        mixed = problem.problem_class == "milp"
+        if last and problem.matrix is last.matrix and problem.hessian is last.hessian and not mixed:
+            self._update(problem)
+        else:
+            self._load(problem)
+        if self._timed or time_limit < math.inf:
+            # The limit is held against the time of all runs of the instance.
+            highs.setOptionValue("time_limit", highs.getRunTime() + time_limit)
+            self._timed = True
         highs.run()
-        status = _STATUSES.get(highs.getModelStatus().name, "failed")
-        if status != "optimal":
-            return Solution(status)
+        status, said = self._statuses[highs.getModelStatus().value]
+        if said == "Notset":
+            # HiGHS refuses to run while its pool of threads has another instance's size.
+            highs.resetGlobalScheduler(True)
+            highs.run()
+            status, said = self._statuses[highs.getModelStatus().value]
+        if status not in ("optimal", "limit"):
+            return Solution(status, message=said)
         found = highs.getSolution()
-        return Solution(status, np.array(found.col_value), duals=np.array(found.row_dual))
+        x = np.array(found.col_value) if found.value_valid else None
+        if mixed:
+            return Solution(status, x, bound=highs.getInfo().mip_dual_bound, message=said)
+        return Solution(status, x, duals=np.array(found.row_dual), message=said)
+
+    def _common_options(self) -> dict[str, Any]:
+        tolerance = max(self.options.tolerance, 1e-10)
+        return {
+            "output_flag": False,
+            "primal_feasibility_tolerance": tolerance,
+            "dual_feasibility_tolerance": tolerance,
+            "mip_feasibility_tolerance": tolerance,
+            "mip_rel_gap": self.options.gap,
+            "mip_abs_gap": 0.0,
+            "threads": self.options.threads,
+            "random_seed": self.options.seed,
+            "small_matrix_value": 1e-12,
+            # The default, 1e-7, moves the optimum of a QP by as much.
+            "qp_regularization_value": 1e-12,
+        }
+
+    def _set(self, name: str, value: Any) -> None:
+        highs = self._highs
+        if highs.getOptionType(name)[0] == self._error:
+            known = [option for option in dir(highs.getOptions()) if not option.startswith("_")]
+            raise StudyError.at(f"native.{name}", f"is no option of HiGHS. {suggest(name, known)}")
+        if highs.setOptionValue(name, str(value)) == self._error:
+            raise StudyError.at(f"native.{name}", f"HiGHS refuses {value!r}. See its manual.")
+
+    def _load(self, problem: LinearProblem) -> None:
+        p, A = problem, problem.matrix
+        rows, columns = A.shape
+        integer = (
+            np.zeros(columns, np.int32) if p.integer is None else np.array(p.integer, np.int32)
+        )
+        self._loaded = None
+        outcome = self._highs.passModel(
+            columns, rows, A.nnz, _BY_COLUMNS, _MINIMISE, p.offset, p.cost, p.lower, p.upper,
+            p.row_lower, p.row_upper, A.indptr, A.indices, A.data, integer,
+        )  # fmt: skip
+        if p.hessian is not None and outcome != self._error:
+            H = sparse.tril(p.hessian, format="csc")
+            outcome = self._highs.passHessian(
+                columns, H.nnz, _TRIANGULAR, H.indptr, H.indices, H.data
+            )
+            # Its active-set method can cycle.
+            if "qp_iteration_limit" not in self.options.native:
+                self._highs.setOptionValue("qp_iteration_limit", 1000 + 100 * (rows + columns))
+        if outcome == self._error:
+            raise ValueError("HiGHS refuses the problem's figures")
+        self._loaded = None if integer.any() else p
+        self._vectors = _vectors(p)
+        self._rows = np.arange(rows, dtype=np.int32)
+        self._columns = np.arange(columns, dtype=np.int32)
+
+    def _update(self, problem: LinearProblem) -> None:
+        p, highs, rows, columns = problem, self._highs, self._rows, self._columns
+        old, new = self._vectors, _vectors(p)
+        if new[0] != old[0]:
+            highs.changeColsCost(columns.size, columns, p.cost)
+        if new[1] != old[1]:
+            highs.changeColsBounds(columns.size, columns, p.lower, p.upper)
+        if new[2] != old[2]:
+            highs.changeRowsBounds(rows.size, rows, p.row_lower, p.row_upper)
+        self._vectors = new
+
+
+def _vectors(p: LinearProblem) -> tuple[bytes, bytes, bytes]:
+    """Copies that are quick to compare, as a caller may change its arrays in place."""
+    bounds = p.lower.tobytes() + p.upper.tobytes()
+    return p.cost.tobytes(), bounds, p.row_lower.tobytes() + p.row_upper.tobytes()

@@ -1,38 +1,91 @@
 """Ipopt, as CasADi bundles it."""
 
+import math
+import time
+from functools import lru_cache
 from typing import Any
 
 import casadi as ca
 
-from backoff_fw.api import NonlinearProblem, Solution, Solver
+from backoff_fw.api import (
+    LinearProblem,
+    NonlinearProblem,
+    Solution,
+    Solver,
+    SolverOptions,
+    StudyError,
+)
+from backoff_fw_solvers.smooth import AsNonlinear, expressions, ipopt_options
 
 _STATUSES: dict[str, Any] = {
     "Solve_Succeeded": "optimal",
+    # These two stop short of the tolerance. The core's check of the point decides.
     "Solved_To_Acceptable_Level": "optimal",
+    "Search_Direction_Becomes_Too_Small": "optimal",
+    "Feasible_Point_Found": "optimal",
     "Infeasible_Problem_Detected": "infeasible",
     "Diverging_Iterates": "unbounded",
     "Maximum_Iterations_Exceeded": "limit",
+    "Maximum_CpuTime_Exceeded": "limit",
+    "Maximum_WallTime_Exceeded": "limit",
+    "User_Requested_Stop": "limit",
 }
+_QUIET = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
 
 
 class Ipopt(Solver):
-    name = "ipopt"
-    problem_classes = frozenset({"nlp"})
-    _function: Any = None
+    """Ipopt, an interior-point method with exact second derivatives. Its answers are local."""
 
-    def solve(self, problem: NonlinearProblem, time_limit: float) -> Solution:
-        p = problem
-        if p.function is not self._function:
-            native = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0, "max_iter": 500}
-            quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
-            x, q = ca.SX.sym("x", p.guess.size), ca.SX.sym("p", p.parameters.size)
-            f, g = p.function(x, q)
-            nlp = {"x": x, "p": q, "f": f, "g": g}
-            self._solver = ca.nlpsol("nlp", "ipopt", nlp, {"ipopt": native, **quiet})
-            self._function = p.function
-        found = self._solver(
+    name = "ipopt"
+    problem_classes = keeps_time_limit = frozenset({"lp", "qp", "nlp"})
+
+    def __init__(self, options: SolverOptions) -> None:
+        super().__init__(options)
+        self._as_nonlinear = AsNonlinear()
+        self._clock = _Clock()
+        self._solver = lru_cache(maxsize=16)(self._build)
+
+    @classmethod
+    def version(cls) -> str:
+        return f"casadi {ca.__version__}"
+
+    def solve(self, problem: LinearProblem | NonlinearProblem, time_limit: float) -> Solution:
+        self._clock.deadline = time.monotonic() + time_limit
+        p = self._as_nonlinear(problem)
+        solver = self._solver(p.function, time_limit < math.inf)
+        found = solver(
             x0=p.guess, p=p.parameters, lbx=p.lower, ubx=p.upper, lbg=p.row_lower, ubg=p.row_upper
         )
-        said = self._solver.stats()["return_status"]
+        said = solver.stats()["return_status"]
         x, duals = found["x"].full().ravel(), -found["lam_g"].full().ravel()
-        return Solution(_STATUSES.get(said, "failed"), x, duals=duals, proven=False, message=said)
+        return Solution(_STATUSES.get(said, "failed"), x, duals=duals, message=said)
+
+    def _build(self, function: Any, timed: bool) -> Any:
+        settings = {"ipopt": ipopt_options(self.options), "calc_lam_p": False, "no_nlp_grad": True}
+        if timed:
+            settings["iteration_callback"] = self._clock
+        try:
+            return ca.nlpsol("nlp", "ipopt", expressions(function), settings | _QUIET)
+        except RuntimeError as error:
+            if not self.options.native:
+                raise
+            cause = str(error).splitlines()[-1].split(": ", 1)[-1]
+            raise StudyError.at("native", f"Ipopt refuses it ({cause}). See its manual.") from None
+
+
+class _Clock(ca.Callback):  # type: ignore[misc]
+    """Stops Ipopt at a deadline. Its own limit is fixed once the solver is built."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.deadline = math.inf
+        self.construct("clock")
+
+    def get_n_in(self) -> int:
+        return int(ca.nlpsol_n_out())
+
+    def get_sparsity_in(self, place: int) -> Any:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, arguments: Any) -> list[bool]:
+        return [time.monotonic() > self.deadline]

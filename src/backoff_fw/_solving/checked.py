@@ -34,4 +34,5 @@ class CheckedSolver:
         residual = float(np.max(outside / (1 + abs(rows)), initial=0))
         if solution.status == "optimal" and not residual <= 1e-5:
             return Solution("failed", message="the solver's point breaks the constraints")
-        return evolve(solution, objective=objective, residual=residual)
+        proven = "nlp" not in self.backend.problem_classes
+        return evolve(solution, objective=objective, residual=residual, proven=proven)

@@ -25,9 +25,18 @@ class SolverOptions:
 
 
 class Solver(Component):
-    """Solves the `problem_classes` that it declares. Import the native library late."""
+    """Solves the `problem_classes` that it declares. Import the native library late.
+
+    A back end only translates, and the core checks what it says. It never meets NaN, crossed
+    bounds or a problem without variables. It may say `unbounded` for "infeasible or unbounded".
+    A `StudyError` that it raises (a bad native option, a licence) stops the study; any other
+    exception is a `failed` solve.
+    """
 
     problem_classes: ClassVar[frozenset[str]]
+    keeps_time_limit: ClassVar[frozenset[str]] = frozenset()
+    """The classes for which it stops in time. Under a time limit, a problem of any other class is
+    solved in a copy of the process, which can be killed and keeps no warm start."""
     Options = SolverOptions
 
     def __init__(self, options: SolverOptions) -> None:
