@@ -62,20 +62,23 @@ class Highs(Solver):
             # The limit is held against the time of all runs of the instance.
             highs.setOptionValue("time_limit", highs.getRunTime() + time_limit)
             self._timed = True
+        if mixed and self.options.threads > 1:
+            # A copy of the process inherits the pool of threads, but not the threads.
+            highs.resetGlobalScheduler(False)
         highs.run()
         status, said = self._statuses[highs.getModelStatus().value]
         if said == "Notset":
             # HiGHS refuses to run while its pool of threads has another instance's size.
-            highs.resetGlobalScheduler(True)
+            highs.resetGlobalScheduler(False)
             highs.run()
             status, said = self._statuses[highs.getModelStatus().value]
         if status not in ("optimal", "limit"):
             return Solution(status, message=said)
         found = highs.getSolution()
-        x = np.array(found.col_value) if found.value_valid else None
+        x = found.col_value if found.value_valid else None
         if mixed:
             return Solution(status, x, bound=highs.getInfo().mip_dual_bound, message=said)
-        return Solution(status, x, duals=np.array(found.row_dual), message=said)
+        return Solution(status, x, duals=found.row_dual, message=said)
 
     def _common_options(self) -> dict[str, Any]:
         tolerance = max(self.options.tolerance, 1e-10)

@@ -3,36 +3,180 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable
+from typing import get_args
 
 import numpy as np
-from attrs import evolve
+from attrs import define, evolve
 
-from backoff_fw._solving.problems import LinearProblem, NonlinearProblem, Solution
+from backoff_fw._errors import StudyError
+from backoff_fw._solving.audit import Auditor
+from backoff_fw._solving.isolation import solve_apart
+from backoff_fw._solving.problems import LinearProblem, Problem, Solution, SolverStatus
+from backoff_fw._solving.questions import feasibility_problem, ray_problem, screen, start
+from backoff_fw._solving.scaling import Rescaled
 from backoff_fw._solving.solver import Solver, SolverOptions
+
+_STATUSES = get_args(SolverStatus)
+# Solvers that do not take our `gap` stop here, and some print their bound with few digits.
+_USUAL_GAP = 1e-4
+
+
+@define
+class Tally:
+    """Problems solved, those that ended as `failed`, and the worst residual of an optimum."""
+
+    solves: int = 0
+    failures: int = 0
+    residual: float = 0.0
 
 
 class CheckedSolver:
-    """One solver instance, kept between problems so that it can start warm."""
+    """One solver instance, kept between problems so that it can start warm.
+
+    `export` is called with each LP, MILP and QP before it is solved.
+    """
 
     def __init__(
-        self, solver: type[Solver], options: SolverOptions, seconds_left: Callable[[], float]
+        self,
+        solver: type[Solver],
+        options: SolverOptions,
+        seconds_left: Callable[[], float],
+        export: Callable[[LinearProblem], None] | None = None,
     ) -> None:
         self.backend = solver(options)
+        self.tally = Tally()
+        self._options = options
         self._seconds_left = seconds_left
+        self._export = export
+        self._auditor = Auditor(options.tolerance)
+        # What takes NLPs searches near its start, so its failure to find a point proves nothing.
+        self._is_local = "nlp" in solver.problem_classes
+        self._deadline = math.inf
 
-    def solve(self, problem: LinearProblem | NonlinearProblem) -> Solution:
-        """The solution, with its objective and residual recomputed."""
-        seconds = min(self._seconds_left(), self.backend.options.time_limit or math.inf)
+    def solve(self, problem: Problem) -> Solution:
+        """The solution, with its objective and residual recomputed.
+
+        Raises `StudyError` only where the solver cannot run at all, as for want of a licence.
+        """
+        seconds = min(self._seconds_left(), self._options.time_limit or math.inf)
+        self._deadline = time.monotonic() + seconds
+        screened = screen(problem, self._options.tolerance)
+        solution = screened if isinstance(screened, Solution) else self._solve(screened)
+        tally = self.tally
+        tally.solves += 1
+        tally.failures += solution.status == "failed"
+        if solution.status == "optimal":
+            tally.residual = max(tally.residual, solution.residual or 0.0)
+        return solution
+
+    def _solve(self, problem: Problem) -> Solution:
+        if not isinstance(problem, LinearProblem):
+            return self._judge(problem, self._ask(problem))
+        if self._export:
+            self._export(problem)
+        solution = self._judge(problem, self._confirm(problem, self._ask(problem)))
+        if solution.status != "failed":
+            return solution
+        # Most failures come from bad scaling or a stale warm start.
+        rescaled = Rescaled(problem)
+        answer = self._confirm(rescaled.problem, self._ask(rescaled.problem))
+        again = self._judge(problem, rescaled.restore(answer))
+        return solution if again.status == "failed" else again
+
+    def _ask(self, problem: Problem) -> Solution:
+        """The back end's own answer, in time and well formed."""
+        seconds = self._deadline - time.monotonic()
         if seconds <= 0:
             return Solution("limit", message="no time was left")
-        solution = self.backend.solve(problem, seconds)
-        if solution.x is None:
-            return solution
-        objective, rows = problem.evaluate(solution.x)
-        outside = np.maximum(problem.row_lower - rows, rows - problem.row_upper)
-        residual = float(np.max(outside / (1 + abs(rows)), initial=0))
-        if solution.status == "optimal" and not residual <= 1e-5:
-            return Solution("failed", message="the solver's point breaks the constraints")
-        proven = "nlp" not in self.backend.problem_classes
-        return evolve(solution, objective=objective, residual=residual, proven=proven)
+        if seconds == math.inf or problem.problem_class in self.backend.keeps_time_limit:
+            return self._call(problem, seconds)
+        return solve_apart(lambda: self._call(problem, seconds), seconds)
+
+    def _call(self, problem: Problem, seconds: float) -> Solution:
+        try:
+            return _well_formed(problem, self.backend.solve(problem, seconds))
+        except StudyError as error:
+            key = f"solvers.{problem.problem_class}"
+            placed = (evolve(m, key=f"{key}.{m.key}".strip(".")) for m in error.mistakes)
+            raise StudyError(*placed) from None
+        except (Exception, SystemExit) as error:
+            return Solution("failed", message=f"{type(error).__name__}: {error}"[:500])
+
+    def _confirm(self, problem: LinearProblem, answer: Solution) -> Solution:
+        """Settle `infeasible` and `unbounded`, which solvers mix up, by two easier problems."""
+        if answer.status not in ("infeasible", "unbounded"):
+            return answer
+        if answer.status == "infeasible" and not problem.cost.any():
+            return answer
+        question = feasibility_problem(problem)
+        point = self._judge(question, self._ask(question))
+        if point.status in ("infeasible", "limit") and point.x is None:
+            return Solution(point.status, proven=point.proven, message=point.message)
+        if point.x is not None:
+            question = ray_problem(problem)
+            ray = self._judge(question, self._ask(question))
+            if ray.objective is not None and ray.objective < -self._auditor.allowed:
+                return Solution("unbounded", message=answer.message)
+            if ray.status != "limit":
+                return Solution("failed", message=f"it said {answer.status}, which is not so")
+        status: SolverStatus = "limit" if time.monotonic() > self._deadline else "failed"
+        return Solution(status, message=f"it said {answer.status}, which could not be confirmed")
+
+    def _judge(self, problem: Problem, answer: Solution) -> Solution:
+        """The answer as far as it stands up to the checks."""
+        status, message, linear = answer.status, answer.message, isinstance(problem, LinearProblem)
+        proven = answer.proven and not self._is_local
+        if status == "infeasible":
+            points = (start(problem), *(() if answer.x is None else (answer.x,)))
+            # Within the tolerance, either word would be right.
+            residual = min(self._auditor.examine(problem, x, None).residual for x in points)
+            if residual == 0:
+                return self._failed("it said infeasible, and a feasible point is known")
+            return Solution(status, proven=proven, message=message)
+        if answer.x is None:
+            if status == "optimal":
+                return self._failed("it said optimal, and gave no point")
+            if status == "failed":
+                return self._failed(message)
+            return Solution(status, bound=answer.bound, proven=proven, message=message)
+        duals = answer.duals if status == "optimal" and problem.problem_class != "milp" else None
+        x, objective, residual, feasible, flaw = self._auditor.examine(problem, answer.x, duals)
+        if status == "optimal" and flaw:
+            status, message = "failed", f"the point that it called optimal {flaw}"
+        if status == "failed":
+            message = self._failed(message).message
+        if not feasible:
+            return Solution(status, bound=answer.bound, proven=proven, message=message)
+        bound = gap = None
+        if answer.bound is not None:
+            bound = min(answer.bound, objective)
+            gap = (objective - bound) / max(abs(objective), 1.0)
+            if status == "optimal" and gap > self._options.gap + _USUAL_GAP:
+                status, message = "limit", f"it stopped at a gap of {gap:.2g}"
+        # For a convex problem, duals that pass are a proof, whoever found them.
+        proven = linear and (proven or duals is not None) and status != "failed"
+        return Solution(
+            status, x, duals=duals if status == "optimal" else None, objective=objective,
+            bound=bound, gap=gap, residual=residual, proven=proven, message=message,
+        )  # fmt: skip
+
+    def _failed(self, cause: str) -> Solution:
+        return Solution("failed", proven=False, message=f"{self.backend.name}: {cause}")
+
+
+def _well_formed(problem: Problem, answer: Solution) -> Solution:
+    """The answer with arrays of the right sizes, and with no figure that is not a number."""
+    if not isinstance(answer, Solution) or answer.status not in _STATUSES:
+        raise TypeError(f"solve must return a Solution with a status in {_STATUSES}")
+    x, duals, bound = answer.x, answer.duals, answer.bound
+    if x is not None and x.shape != problem.lower.shape:
+        raise ValueError(f"x has the shape {x.shape}, not {problem.lower.shape}")
+    if duals is not None and duals.shape != problem.row_lower.shape:
+        raise ValueError(f"duals have the shape {duals.shape}, not {problem.row_lower.shape}")
+    if x is not None and not math.isfinite(np.vdot(x, x)):
+        answer = evolve(answer, x=None)
+    if bound is not None and not abs(bound) < 1e20:
+        answer = evolve(answer, bound=None)
+    return answer

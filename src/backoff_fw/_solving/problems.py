@@ -19,16 +19,28 @@ def _floats(values: Any) -> Array:
     return np.asarray(values, dtype=float)
 
 
+def _floats_or_none(values: Any) -> Array | None:
+    return None if values is None else np.asarray(values, dtype=float)
+
+
+def _flags(values: Any) -> Any:
+    return np.asarray(values, dtype=bool) if values is not None and np.any(values) else None
+
+
 def _sparse(matrix: Any) -> Any:
-    if matrix is None or isinstance(matrix, sparse.csc_array):
-        return matrix
-    return sparse.csc_array(matrix, dtype=float)
+    if matrix is None:
+        return None
+    if not (isinstance(matrix, sparse.csc_array) and matrix.data.dtype == float):
+        matrix = sparse.csc_array(matrix, dtype=float)
+    if not matrix.has_canonical_format:
+        matrix.sum_duplicates()
+    return matrix
 
 
 def _spread(problem: Any, columns: int, rows: int) -> None:
     """Turn bounds given as one number into one for each column or row."""
-    for name in ("lower", "upper", "row_lower", "row_upper"):
-        size = rows if name.startswith("row") else columns
+    sizes = (("lower", columns), ("upper", columns), ("row_lower", rows), ("row_upper", rows))
+    for name, size in sizes:
         if getattr(problem, name).shape != (size,):
             object.__setattr__(problem, name, np.full(size, getattr(problem, name)))
 
@@ -50,20 +62,28 @@ class LinearProblem:
     row_upper: Array = field(default=math.inf, converter=_floats)
     lower: Array = field(default=-math.inf, converter=_floats)
     upper: Array = field(default=math.inf, converter=_floats)
-    integer: Any = None
-    """A boolean for each variable."""
+    integer: Any = field(default=None, converter=_flags)
+    """A boolean for each variable; None if no variable is an integer."""
     hessian: Any = field(default=None, converter=_sparse)
+    """The whole symmetric matrix, not a triangle."""
     offset: float = 0.0
     name: str = "problem"
 
     def __attrs_post_init__(self) -> None:
         if self.matrix is None:
             object.__setattr__(self, "matrix", sparse.csc_array((0, self.cost.size)))
-        _spread(self, self.cost.size, self.matrix.shape[0])
+        rows, columns = self.matrix.shape
+        if self.cost.shape != (columns,):
+            raise ValueError(f"cost has the shape {self.cost.shape}, for {columns} columns")
+        if self.hessian is not None and self.hessian.shape != (columns, columns):
+            raise ValueError(f"hessian has the shape {self.hessian.shape}, for {columns} columns")
+        if self.integer is not None and self.integer.shape != (columns,):
+            object.__setattr__(self, "integer", np.full(columns, self.integer))
+        _spread(self, columns, rows)
 
     @property
     def problem_class(self) -> str:
-        if self.integer is not None and np.any(self.integer):
+        if self.integer is not None:
             return "milp"
         return "lp" if self.hessian is None else "qp"
 
@@ -108,6 +128,9 @@ class NonlinearProblem:
         return float(objective), rows.full().ravel()
 
 
+Problem: TypeAlias = LinearProblem | NonlinearProblem
+
+
 @frozen(eq=False)
 class Solution:
     """A solver's answer.
@@ -115,12 +138,13 @@ class Solution:
     `duals` are, for each row, the change of the objective for each unit by which its active
     bound rises. `proven` is false where a local solver says optimal or infeasible. At a limit,
     `x` is the incumbent, if there is one, and `bound` the best bound on the objective.
-    `objective`, `residual` and `gap` are recomputed by the core.
+    `objective`, `residual` and `gap` are recomputed by the core, which passes on an `x` only if
+    it is feasible, and `duals` only if they show that it is optimal.
     """
 
     status: SolverStatus
-    x: Array | None = None
-    duals: Array | None = field(default=None, kw_only=True)
+    x: Array | None = field(default=None, converter=_floats_or_none)
+    duals: Array | None = field(default=None, kw_only=True, converter=_floats_or_none)
     objective: float | None = field(default=None, kw_only=True)
     bound: float | None = field(default=None, kw_only=True)
     gap: float | None = field(default=None, kw_only=True)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from attrs import frozen
+import casadi as ca
+from attrs import evolve, frozen
 
 from backoff_fw._errors import StudyError, suggest
+from backoff_fw._solving.checked import CheckedSolver
+from backoff_fw._solving.problems import LinearProblem, NonlinearProblem, Problem
 from backoff_fw._solving.solver import Solver, SolverOptions
 from backoff_fw._study.schema import TableReader
 
@@ -29,17 +33,67 @@ def choose_solvers(
     """A back end for each problem class. Mistakes go to the reader."""
     chosen = {}
     for problem_class, given in {**DEFAULT_SOLVERS, **table}.items():
-        key = f"solvers.{problem_class}"
-        if problem_class not in DEFAULT_SOLVERS:
-            reader.report(key, f"unknown key. {suggest(problem_class, DEFAULT_SOLVERS)}")
-            continue
-        entry = dict(given) if isinstance(given, Mapping) else {"name": given}
         try:
-            solver = registry.solver(str(entry.pop("name", DEFAULT_SOLVERS[problem_class])), key)
+            chosen[problem_class] = _choose(problem_class, given, registry, reader)
         except StudyError as error:
             reader.mistakes += error.mistakes
-            continue
-        if problem_class not in solver.problem_classes:
-            reader.report(key, f"'{solver.name}' cannot solve this class of problem.")
-        chosen[problem_class] = SolverChoice(solver, reader.read(solver.Options, entry, key))
     return chosen
+
+
+def _choose(
+    problem_class: str, given: Any, registry: Registry, reader: TableReader
+) -> SolverChoice:
+    key = f"solvers.{problem_class}"
+    if problem_class not in DEFAULT_SOLVERS:
+        raise StudyError.at(key, f"unknown key. {suggest(problem_class, DEFAULT_SOLVERS)}")
+    entry = dict(given) if isinstance(given, Mapping) else {"name": given}
+    name = entry.pop("name", DEFAULT_SOLVERS[problem_class])
+    if not isinstance(name, str):
+        raise StudyError.at(key, 'needs a name: "x", or { name = "x", ... }.')
+    solver = find_solver(name, registry, key)
+    if problem_class not in solver.problem_classes:
+        able = ", ".join(_able(registry, problem_class))
+        message = f"'{solver.name}' cannot solve {problem_class.upper()}s. These can: {able}."
+        raise StudyError.at(key, message)
+    choice = SolverChoice(solver, reader.read(solver.Options, entry, key))
+    if entry:
+        _try_options(choice, problem_class)
+    return choice
+
+
+def find_solver(name: str, registry: Registry, key: str) -> type[Solver]:
+    """The back end of that name, if it can run here."""
+    solver = registry.solver(name.strip(), key)
+    if reason := solver.unavailable():
+        raise StudyError.at(key, f"'{solver.name}' cannot run here: {reason}")
+    return solver
+
+
+def _able(registry: Registry, problem_class: str) -> list[str]:
+    solvers = [e.component for e in registry.entries if issubclass(e.component, Solver)]
+    return [
+        f"{solver.name} (not installed)" if solver.unavailable() else solver.name
+        for solver in solvers
+        if problem_class in solver.problem_classes
+    ]
+
+
+def _try_options(choice: SolverChoice, problem_class: str) -> None:
+    """Have a bad option refused before any work. Most solvers read theirs only as they solve."""
+    try:
+        solver = CheckedSolver(choice.solver, choice.options, lambda: math.inf)
+    except StudyError as error:
+        placed = (evolve(m, key=f"solvers.{problem_class}.{m.key}") for m in error.mistakes)
+        raise StudyError(*placed) from None
+    if choice.options.native:
+        solver.solve(_trial(problem_class))
+
+
+def _trial(problem_class: str) -> Problem:
+    if problem_class == "nlp":
+        x, parameters = ca.SX.sym("x"), ca.SX.sym("parameters", 0)
+        function = ca.Function("trial", [x, parameters], [x**2, x])
+        return NonlinearProblem(function=function, guess=[2], row_lower=1)
+    hessian = [[1]] if problem_class == "qp" else None
+    integer = problem_class == "milp"
+    return LinearProblem(cost=[1], matrix=[[1]], row_lower=1, hessian=hessian, integer=integer)

@@ -1,0 +1,47 @@
+"""The CBC program, through Pyomo."""
+
+import re
+import shutil
+from typing import Any
+
+from backoff_fw.api import StudyError
+from backoff_fw_solvers.pyomo_solver import PyomoSolver
+
+
+class Cbc(PyomoSolver):
+    """COIN-OR's branch and cut, run as a program. It reports eight digits."""
+
+    name = pyomo_name = "cbc"
+    problem_classes = frozenset({"lp", "milp"})
+
+    @classmethod
+    def unavailable(cls) -> str | None:
+        if shutil.which("cbc"):
+            return None
+        return "the program cbc is not on the PATH. Install it: apt install coinor-cbc"
+
+    def common_options(self) -> dict[str, Any]:
+        options = self.options
+        # To CBC, seed 0 means the time of day, and threads 0 means no worker threads.
+        seed = options.seed % (2**31 - 1) + 1
+        return {
+            "primalTolerance": options.tolerance,
+            "dualTolerance": options.tolerance,
+            "integerTolerance": options.tolerance,
+            "ratioGap": options.gap,
+            "allowableGap": 0,
+            # By default it passes over any solution that is better by less than 1e-5.
+            "increment": 1e-10,
+            "randomSeed": seed,
+            "randomCbcSeed": seed,
+            "threads": min(options.threads, 99) if options.threads > 1 else 0,
+        }
+
+    def run(self, model: Any, time_limit: float) -> Any:
+        results = super().run(model, time_limit)
+        # CBC notes a bad option in its log, and goes on without it.
+        complaint = r"^(No match for|Short match for|Multiple matches for|.* was provided for) .*"
+        found = self.options.native and re.search(complaint, self._solver._log, re.MULTILINE)
+        if found:
+            raise StudyError.at("native", f"CBC refuses it ({found[0].strip()}). See its manual.")
+        return results

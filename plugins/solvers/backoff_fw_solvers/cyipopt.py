@@ -1,0 +1,127 @@
+"""The system's Ipopt, through cyipopt. The derivatives come from CasADi."""
+
+import time
+from functools import lru_cache
+from importlib.metadata import version
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from backoff_fw.api import (
+    Array,
+    Compiled,
+    LinearProblem,
+    NonlinearProblem,
+    Solution,
+    Solver,
+    SolverOptions,
+    StudyError,
+)
+from backoff_fw_solvers.smooth import AsNonlinear, expressions, ipopt_options
+
+# Ipopt's return codes. 1 and 3 stop short of the tolerance: the core's check of the point decides.
+_STATUSES: dict[int, Any] = {
+    **dict.fromkeys((0, 1, 3, 6), "optimal"),
+    2: "infeasible",
+    4: "unbounded",
+    **dict.fromkeys((5, -1, -4, -5), "limit"),
+}
+
+
+class Cyipopt(Solver):
+    """The system's Ipopt, with whichever linear solvers it was built. Its answers are local."""
+
+    name = "cyipopt"
+    problem_classes = keeps_time_limit = frozenset({"lp", "qp", "nlp"})
+
+    def __init__(self, options: SolverOptions) -> None:
+        super().__init__(options)
+        self._as_nonlinear = AsNonlinear()
+        self._callbacks = lru_cache(maxsize=16)(_Callbacks)
+
+    @classmethod
+    def unavailable(cls) -> str | None:
+        try:
+            import cyipopt  # noqa: F401
+        except ImportError:
+            return (
+                "cyipopt is not installed. Install Ipopt (apt install coinor-libipopt-dev "
+                "liblapack-dev libblas-dev pkg-config), then: pip install 'backoff-fw[cyipopt]'"
+            )
+        return None
+
+    @classmethod
+    def version(cls) -> str:
+        return version("cyipopt")
+
+    def solve(self, problem: LinearProblem | NonlinearProblem, time_limit: float) -> Solution:
+        import cyipopt
+
+        deadline = time.monotonic() + time_limit
+        p = self._as_nonlinear(problem)
+        callbacks = self._callbacks(p.function)
+        callbacks.parameters, callbacks.deadline = p.parameters, deadline
+        ipopt = cyipopt.Problem(
+            p.guess.size, p.row_lower.size, callbacks, p.lower, p.upper, p.row_lower, p.row_upper
+        )
+        # Without this, a slope that is no number reaches the linear solver, which may crash.
+        options = {"check_derivatives_for_naninf": "yes", **ipopt_options(self.options)}
+        for name, value in options.items():
+            _set(ipopt, name, value)
+        x, found = ipopt.solve(p.guess)
+        status, said = _STATUSES.get(found["status"], "failed"), found["status_msg"].decode()
+        return Solution(status, x, duals=-found["mult_g"], message=said)
+
+
+def _set(ipopt: Any, name: str, value: Any) -> None:
+    # A whole number may be meant for a real option.
+    for typed in (value, float(value)) if type(value) is int else (value,):
+        try:
+            ipopt.add_option(name, typed)
+        except TypeError:
+            continue
+        return
+    raise StudyError.at(f"native.{name}", f"Ipopt refuses it, or {value!r}. See its manual.")
+
+
+class _Callbacks:
+    """The methods that cyipopt calls, under its names."""
+
+    parameters: Array
+    deadline: float
+
+    def __init__(self, function: Any) -> None:
+        x, p, objective, rows = expressions(function).values()
+        weight, duals = type(x).sym("weight"), type(x).sym("duals", rows.numel())
+        slopes = ca.jacobian(rows, x)
+        curvature = ca.tril(ca.hessian(weight * objective + ca.dot(duals, rows), x)[0])
+        self._patterns = [np.array(m.sparsity().get_triplet(), int) for m in (slopes, curvature)]
+        self._values = Compiled([x, p], [objective, rows])
+        self._gradient = Compiled([x, p], [ca.gradient(objective, x)])
+        self._slopes = Compiled([x, p], [slopes.nz[:]])
+        self._curvature = Compiled([x, p, duals, weight], [curvature.nz[:]])
+
+    def objective(self, x: Array) -> float:
+        return float(self._values(x, self.parameters)[0][0])
+
+    def constraints(self, x: Array) -> Array:
+        return self._values(x, self.parameters)[1]
+
+    def gradient(self, x: Array) -> Array:
+        return self._gradient(x, self.parameters)[0]
+
+    def jacobian(self, x: Array) -> Array:
+        return self._slopes(x, self.parameters)[0]
+
+    def hessian(self, x: Array, duals: Array, weight: float) -> Array:
+        return self._curvature(x, self.parameters, duals, weight)[0]
+
+    def jacobianstructure(self) -> tuple[Any, ...]:
+        return tuple(self._patterns[0])
+
+    def hessianstructure(self) -> tuple[Any, ...]:
+        return tuple(self._patterns[1])
+
+    def intermediate(self, *progress: Any) -> bool:
+        return time.monotonic() < self.deadline

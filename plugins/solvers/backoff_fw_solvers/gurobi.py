@@ -1,0 +1,80 @@
+"""Gurobi, through Pyomo and gurobipy."""
+
+from importlib.metadata import version
+from importlib.util import find_spec
+from typing import Any
+
+from backoff_fw.api import StudyError, suggest
+from backoff_fw_solvers.pyomo_solver import PyomoSolver
+
+_SIZE_LIMIT = 10010
+
+
+class Gurobi(PyomoSolver):
+    """Gurobi. The licence that comes with gurobipy takes small problems only."""
+
+    name = "gurobi"
+    problem_classes = keeps_time_limit = frozenset({"lp", "milp", "qp"})
+
+    @classmethod
+    def open(cls) -> Any:
+        from pyomo.environ import SolverFactory
+
+        # An environment of its own, started quietly, prints no banner.
+        return SolverFactory("gurobi_direct", manage_env=True, options={"OutputFlag": 0})
+
+    @classmethod
+    def unavailable(cls) -> str | None:
+        if not find_spec("gurobipy"):
+            return "gurobipy is not installed. Install it: pip install 'backoff-fw[gurobi]'"
+        import gurobipy
+
+        try:
+            gurobipy.Env(params={"OutputFlag": 0}).dispose()
+        except gurobipy.GurobiError as error:
+            return f"its licence does not work ({error}). Renew it, or upgrade gurobipy."
+        return None
+
+    @classmethod
+    def version(cls) -> str:
+        return version("gurobipy")
+
+    def common_options(self) -> dict[str, Any]:
+        import gurobipy
+
+        known = {name.casefold(): name for name in dir(gurobipy.GRB.Param) if name[0] != "_"}
+        for name in self.options.native:
+            if name.replace("_", "").casefold() not in known:
+                advice = suggest(name, known.values())
+                raise StudyError.at(f"native.{name}", f"is no parameter of Gurobi. {advice}")
+        tolerance = max(self.options.tolerance, 1e-9)
+        return {
+            **dict.fromkeys(("FeasibilityTol", "OptimalityTol", "IntFeasTol"), tolerance),
+            "BarConvTol": tolerance / 100,
+            "MIPGap": self.options.gap,
+            "MIPGapAbs": 0,
+            "Threads": self.options.threads,
+            "Seed": self.options.seed % 2_000_000_001,
+        }
+
+    def run(self, model: Any, time_limit: float) -> Any:
+        import gurobipy
+
+        settings = {"TimeLimit": min(time_limit, gurobipy.GRB.INFINITY), **self._settings}
+        try:
+            results = self._solver.solve(
+                model, load_solutions=False, save_results=True, options=settings
+            )
+        except gurobipy.GurobiError as error:
+            if error.errno != _SIZE_LIMIT:
+                raise
+            raise StudyError.at(
+                "",
+                f"a problem of {model.nvariables()} variables and {model.nconstraints()} "
+                "constraints is too large for this size-limited Gurobi licence. "
+                "Get a full licence, or choose highs.",
+            ) from None
+        # Gurobi takes Ctrl-C for itself.
+        if "terminated by the user" in str(results.solver.termination_message):
+            raise KeyboardInterrupt
+        return results
