@@ -13,9 +13,9 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
+from matplotlib.patches import Patch, PathPatch
+from matplotlib.path import Path
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from backoff_fw._arrays import Array
@@ -108,14 +108,23 @@ def _draw_tiles(axes: Axes, tiles: list[Series]) -> list[tuple[Any, str]]:
     grid = np.full((y_edges.size - 1, x_edges.size - 1), np.nan)
     for index, (x, y) in enumerate(points):
         grid[np.searchsorted(y_edges, y) - 1, np.searchsorted(x_edges, x) - 1] = index
-    colours = [colour for _, colour in zip(tiles, cycle(_PALE_COLOURS))]
-    shades = ListedColormap(colours)
-    axes.pcolormesh(x_edges, y_edges, grid, cmap=shades, vmin=-0.5, vmax=len(tiles) - 0.5)
-    return [
-        (Patch(color=colour), series.label)
-        for series, colour, pair in zip(tiles, colours, points, strict=True)
-        if pair.size
-    ]
+    keys = []
+    for index, (series, colour) in enumerate(zip(tiles, cycle(_PALE_COLOURS))):
+        if (grid == index).any():
+            shape = PathPatch(_outline(grid == index, x_edges, y_edges), color=colour, linewidth=0)
+            keys.append((axes.add_patch(shape), series.label))
+            shape.sticky_edges.x[:], shape.sticky_edges.y[:] = x_edges[[0, -1]], y_edges[[0, -1]]
+    axes.autoscale_view()
+    return keys
+
+
+def _outline(filled: Any, x_edges: Array, y_edges: Array) -> Path:
+    """One rectangle for each run of tiles in a row: a shape for each tile would be huge."""
+    rows, columns = np.nonzero(np.diff(filled, axis=1, prepend=False, append=False))
+    left, right = x_edges[columns[::2]], x_edges[columns[1::2]]
+    low, high = y_edges[rows[::2]], y_edges[rows[::2] + 1]
+    corners = np.array([(left, low), (right, low), (right, high), (left, high)])
+    return Path.make_compound_path_from_polys(corners.transpose(2, 0, 1))
 
 
 def _edges(values: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 
 from backoff_fw._results.describing import describer
-from backoff_fw._results.description import Table, show
+from backoff_fw._results.description import Chart, Note, Table, show
 
 if TYPE_CHECKING:
     from backoff_fw._plugins.registry import Registry
@@ -21,10 +21,12 @@ _STATUS_WORDS = {"limit": "stopped at a limit"}
 def report_html(result: Result, registry: Registry | None = None) -> str:
     """The whole report: the answer, what supports it, figures, and how it was made."""
     from backoff_fw._report.drawing import svg_text
+    from backoff_fw._report.region import safe_region
 
     author = describer(result, registry)
     summary = author.summarize(result)
-    charts, notes = list(author.charts(result)), []
+    shown = [*author.charts(result), *safe_region(result, registry)]
+    charts = [chart for chart in shown if isinstance(chart, Chart)]
     provenance = dict(result.get("provenance", {}))
     study = provenance.pop("study", {})
     return _render(
@@ -32,7 +34,7 @@ def report_html(result: Result, registry: Registry | None = None) -> str:
         result,
         summary=summary,
         figures=[(chart, svg_text(chart, str(index))) for index, chart in enumerate(charts)],
-        notes=notes,
+        notes=[note for note in shown if isinstance(note, Note)],
         provenance=[(key, _in_words(value)) for key, value in provenance.items() if value != {}],
         study=list(_dotted(study)),
     )

@@ -8,9 +8,10 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from backoff_fw._errors import StudyError
 from backoff_fw._files import file_error, read_text, write_whole
 from backoff_fw._results.plain import plain
-from backoff_fw._results.trajectories import trajectory_arrays
+from backoff_fw._results.trajectories import trajectories_csv, trajectory_arrays
 
 if TYPE_CHECKING:
     from backoff_fw._arrays import Array
@@ -39,6 +40,15 @@ class Result(Mapping[str, Any]):
     def __repr__(self) -> str:
         return f"<Result of {self['kind']} {self['title']!r}: {self.status}>"
 
+    def _repr_html_(self) -> str | None:
+        """The summary, for a notebook. It falls back on `repr` where the method is unknown."""
+        from backoff_fw._report.page import notebook_html
+
+        try:
+            return notebook_html(self)
+        except StudyError:
+            return None
+
     @property
     def status(self) -> str:
         """solved, infeasible, limit or failed."""
@@ -55,6 +65,19 @@ class Result(Mapping[str, Any]):
     def save(self, path: str | PathLike[str]) -> None:
         """Write the result as JSON."""
         write_whole(Path(path), self.to_json() + "\n")
+
+    def write_csv(self, path: str | PathLike[str]) -> None:
+        """Write the trajectories as one table; for a sweep, a row for each case."""
+        if self["kind"] == "sweep":
+            from backoff_fw._sweeping import cases_csv
+
+            text = cases_csv(self)
+        elif self.get("trajectories"):
+            text = trajectories_csv(self)
+        else:
+            raise file_error(Path(path), "was not written: the result holds no trajectories.")
+        # Without the mark, Excel takes other letters than ASCII for its own code page.
+        write_whole(Path(path), text.encode("ascii" if text.isascii() else "utf-8-sig", "replace"))
 
     def write_report(self, path: str | PathLike[str], *, registry: Registry | None = None) -> None:
         """Write one HTML file that works offline. `registry` must hold the result's method."""
