@@ -44,4 +44,7 @@ class Cbc(PyomoSolver):
         found = self.options.native and re.search(complaint, self._solver._log, re.MULTILINE)
         if found:
             raise StudyError.at("native", f"CBC refuses it ({found[0].strip()}). See its manual.")
+        # Pyomo takes the bound from the log, which is stale once the search has ended.
+        if str(results.solver.termination_condition) == "optimal":
+            results.problem.lower_bound = None
         return results

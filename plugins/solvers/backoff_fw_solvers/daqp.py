@@ -1,24 +1,22 @@
 """DAQP, as CasADi bundles it."""
 
-from typing import Any
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
 from backoff_fw.api import LinearProblem, Solution, Solver, SolverOptions, StudyError
+from backoff_fw_solvers.highs import Highs
 
-_STATUSES: dict[int, tuple[Any, str]] = {
-    -1: ("infeasible", "infeasible"),
-    -2: ("failed", "cycling"),
-    -3: ("unbounded", "unbounded"),
-    -4: ("limit", "iteration limit"),
-}
 _INPUTS = {"g": "cost", "lba": "row_lower", "uba": "row_upper", "lbx": "lower", "ubx": "upper"}
 _MAX_ENTRIES = 1_000_000
 
 
 class Daqp(Solver):
-    """DAQP, a dual active-set method for small, dense QPs such as those of MPC."""
+    """DAQP, a dual active-set method for small, dense QPs such as those of MPC.
+
+    Where it finds no optimum, HiGHS decides: DAQP calls some ill-conditioned QPs infeasible.
+    """
 
     name = "daqp"
     # It has no clock, but within its limits on size and iterations it is done in a second or so.
@@ -40,13 +38,17 @@ class Daqp(Solver):
         for name, key in _INPUTS.items():
             self._arrays[name][:] = getattr(problem, key)
         self._trigger()
-        outcome = self._buffer.stats()
-        if outcome["success"]:
+        # It takes no notice of a row whose entries are all near zero.
+        missed = self._empty.size and np.any(
+            (problem.row_lower[self._empty] > 0) | (problem.row_upper[self._empty] < 0)
+        )
+        if self._buffer.stats()["success"] and not missed:
             return Solution("optimal", self._arrays["x"].copy(), duals=-self._arrays["lam_a"])
-        # A failed set-up leaves the last call's status in place, so the next call starts afresh.
-        self._loaded = self._shape = None
-        status, said = _STATUSES.get(outcome["return_status"], ("failed", "its set-up failed"))
-        return Solution(status, message=said)
+        return self._highs.solve(problem, time_limit)
+
+    @cached_property
+    def _highs(self) -> Highs:
+        return Highs(SolverOptions(tolerance=self.options.tolerance))
 
     def _load(self, problem: LinearProblem) -> None:
         rows, columns = problem.matrix.shape
@@ -62,11 +64,13 @@ class Daqp(Solver):
         if shape != self._shape:
             self._build(*shape)
         self._arrays["h"][:] = H.ravel("F")
-        self._arrays["a"][:] = problem.matrix.toarray().ravel("F")
+        A = problem.matrix.toarray()
+        self._arrays["a"][:] = A.ravel("F")
+        self._empty = np.flatnonzero(abs(A).max(axis=1) < 1e-5)
         self._loaded, self._shape = problem, shape
 
     def _build(self, rows: int, columns: int, singular: bool) -> None:
-        settings = {"primal_tol": self.options.tolerance, "iter_limit": 10_000}
+        settings = {"primal_tol": self.options.tolerance, "iter_limit": 100 + 10 * (rows + columns)}
         if singular:
             # It factors the Hessian. Where it cannot, it takes proximal steps.
             settings |= {"eps_prox": 1e-3, "eta_prox": self.options.tolerance}

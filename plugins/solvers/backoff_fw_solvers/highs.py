@@ -13,7 +13,7 @@ _STATUSES: dict[str, Any] = {
     "kOptimal": "optimal",
     "kInfeasible": "infeasible",
     "kUnbounded": "unbounded",
-    "kUnboundedOrInfeasible": "unbounded",
+    "kUnboundedOrInfeasible": "infeasible",
     "kTimeLimit": "limit",
     "kIterationLimit": "limit",
     "kSolutionLimit": "limit",

@@ -17,8 +17,8 @@ from backoff_fw.api import (
 # Pyomo's termination conditions.
 _STATUSES: dict[str, Any] = {
     **dict.fromkeys(("optimal", "locallyOptimal", "globallyOptimal"), "optimal"),
-    "infeasible": "infeasible",
-    **dict.fromkeys(("unbounded", "infeasibleOrUnbounded"), "unbounded"),
+    **dict.fromkeys(("infeasible", "infeasibleOrUnbounded"), "infeasible"),
+    "unbounded": "unbounded",
     **dict.fromkeys(("maxTimeLimit", "maxIterations", "maxEvaluations", "feasible"), "limit"),
     **dict.fromkeys(("intermediateNonInteger", "minFunctionValue", "other"), "limit"),
 }

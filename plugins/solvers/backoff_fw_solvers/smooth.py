@@ -61,6 +61,7 @@ def ipopt_options(options: SolverOptions) -> dict[str, Any]:
         "constr_viol_tol": 10 * tolerance,
         "compl_inf_tol": 10 * tolerance,
         "acceptable_tol": 100 * tolerance,
+        "diverging_iterates_tol": 1e15,
         "max_iter": 1000,
         **options.native,
     }

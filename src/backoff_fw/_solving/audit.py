@@ -48,6 +48,7 @@ class Local(NamedTuple):
     slopes: Any
     slope_sizes: Any
     gradient_sizes: Array
+    gradient_rounding: Array | float
     row_scale: Array
     column_reach: Array
     objective_unit: float
@@ -123,6 +124,7 @@ class Auditor:
     def _loss(self, p: Problem, local: Local, x: Array, duals: Array, row_sizes: Array) -> float:
         reduced = local.gradient - local.slopes.T @ duals
         noise = self.allowed * (local.gradient_sizes + local.slope_sizes.T @ abs(duals))
+        noise += local.gradient_rounding
         multipliers = np.concatenate((duals, reduced - np.clip(reduced, -noise, noise)))
         from_lower, from_upper = distances(p, local.rows, x)
         # An infinite distance is cut to a step of the usual size.
@@ -136,15 +138,15 @@ class Auditor:
         if isinstance(problem, NonlinearProblem):
             return self._local_nonlinear(problem, x)
         matrices, cost = self._of(problem), problem.cost
-        curving, sizes, largest = np.zeros(x.size), abs(cost), abs(cost).max(initial=0)
+        curving, rounding, steepest = np.zeros(x.size), 0.0, abs(cost).max()
         if matrices.H is not None:
-            curving, sizes = matrices.H @ x, sizes + abs(matrices.H) @ abs(x)
-            largest = max(largest, abs(matrices.H).max())
-        unit = min(1.0, largest) or 1.0
+            curving, rounding = matrices.H @ x, 1e-14 * (abs(matrices.H) @ abs(x))
+            steepest = max(steepest, abs(matrices.H).max())
+        sizes, unit = abs(cost) + abs(curving), min(1.0, steepest) or 1.0
         objective = float((cost + curving / 2) @ x + problem.offset)
         return Local(
-            objective, matrices.A @ x, cost + curving, matrices.A, matrices.sizes, sizes,
-            *matrices.scales, unit, unit + sizes @ abs(x),
+            objective, matrices.A @ x, cost + curving, matrices.A, matrices.sizes, sizes, rounding,
+            *matrices.scales, unit, unit / 10 + sizes @ abs(x),
         )  # fmt: skip
 
     def _local_nonlinear(self, problem: NonlinearProblem, x: Array) -> Local:
@@ -159,7 +161,7 @@ class Auditor:
         size = 1 + abs(float(objective)) + abs(gradient) @ abs(x)
         return Local(
             float(objective), rows.full().ravel(), gradient, slopes, abs(slopes), abs(gradient),
-            np.ones(rows.numel()), np.ones(x.size), 1.0, size,
+            0.0, np.ones(rows.numel()), np.ones(x.size), 1.0, size,
         )  # fmt: skip
 
     def _of(self, problem: LinearProblem) -> _Matrices:

@@ -14,7 +14,13 @@ from backoff_fw._errors import StudyError
 from backoff_fw._solving.audit import Auditor
 from backoff_fw._solving.isolation import solve_apart
 from backoff_fw._solving.problems import LinearProblem, Problem, Solution, SolverStatus
-from backoff_fw._solving.questions import feasibility_problem, ray_problem, screen, start
+from backoff_fw._solving.questions import (
+    feasibility_problem,
+    ray_problem,
+    screen,
+    slightly_curved,
+    start,
+)
 from backoff_fw._solving.scaling import Rescaled
 from backoff_fw._solving.solver import Solver, SolverOptions
 
@@ -77,13 +83,15 @@ class CheckedSolver:
         if self._export:
             self._export(problem)
         solution = self._judge(problem, self._confirm(problem, self._ask(problem)))
-        if solution.status != "failed":
+        # A limit with time to spare is one of iterations, unless a MILP's gap or nodes set it.
+        stalled = solution.status == "limit" and problem.integer is None
+        if not (solution.status == "failed" or stalled) or time.monotonic() > self._deadline:
             return solution
         # Most failures come from bad scaling or a stale warm start.
         rescaled = Rescaled(problem)
         answer = self._confirm(rescaled.problem, self._ask(rescaled.problem))
         again = self._judge(problem, rescaled.restore(answer))
-        return solution if again.status == "failed" else again
+        return solution if again.status in ("failed", "limit") else again
 
     def _ask(self, problem: Problem) -> Solution:
         """The back end's own answer, in time and well formed."""
@@ -106,23 +114,28 @@ class CheckedSolver:
 
     def _confirm(self, problem: LinearProblem, answer: Solution) -> Solution:
         """Settle `infeasible` and `unbounded`, which solvers mix up, by two easier problems."""
-        if answer.status not in ("infeasible", "unbounded"):
+        runaway = answer.status == "limit" and answer.x is not None and abs(answer.x).max() > 1e12
+        if answer.status not in ("infeasible", "unbounded") and not runaway:
             return answer
-        if answer.status == "infeasible" and not problem.cost.any():
+        if answer.status == "infeasible" and problem.hessian is None and not problem.cost.any():
             return answer
-        question = feasibility_problem(problem)
-        point = self._judge(question, self._ask(question))
+        point = self._settle(feasibility_problem(problem))
         if point.status in ("infeasible", "limit") and point.x is None:
             return Solution(point.status, proven=point.proven, message=point.message)
         if point.x is not None:
-            question = ray_problem(problem)
-            ray = self._judge(question, self._ask(question))
+            ray = self._settle(ray_problem(problem))
             if ray.objective is not None and ray.objective < -self._auditor.allowed:
                 return Solution("unbounded", message=answer.message)
             if ray.status != "limit":
                 return Solution("failed", message=f"it said {answer.status}, which is not so")
         status: SolverStatus = "limit" if time.monotonic() > self._deadline else "failed"
         return Solution(status, message=f"it said {answer.status}, which could not be confirmed")
+
+    def _settle(self, question: LinearProblem) -> Solution:
+        classes = self.backend.problem_classes
+        if "qp" in classes and question.problem_class not in classes:
+            question = slightly_curved(question)
+        return self._judge(question, self._ask(question))
 
     def _judge(self, problem: Problem, answer: Solution) -> Solution:
         """The answer as far as it stands up to the checks."""

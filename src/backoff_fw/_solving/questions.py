@@ -67,8 +67,8 @@ def start(problem: Problem) -> Array:
 
 
 def feasibility_problem(problem: LinearProblem) -> LinearProblem:
-    """The same limits with an objective that is bounded below."""
-    return problem.changed(cost=np.zeros(problem.cost.size), offset=0.0)
+    """The same limits with no objective."""
+    return problem.changed(cost=np.zeros(problem.cost.size), offset=0.0, hessian=None)
 
 
 def ray_problem(problem: LinearProblem) -> LinearProblem:
@@ -79,12 +79,10 @@ def ray_problem(problem: LinearProblem) -> LinearProblem:
     p = problem
     row_lower, row_upper = _cone(p.row_lower, -math.inf), _cone(p.row_upper, math.inf)
     lower, upper = _cone(p.lower, -1), _cone(p.upper, 1)
-    matrix, hessian = p.matrix, None
+    matrix = p.matrix
     if p.hessian is not None:
         matrix = sparse.vstack([matrix, p.hessian])
         row_lower, row_upper = (np.pad(ends, (0, p.cost.size)) for ends in (row_lower, row_upper))
-        # This keeps it a QP, and leaves the sign of the optimum as it is.
-        hessian = 1e-3 * sparse.eye_array(p.cost.size)
     # With rows of one size, no direction slips through a small one within the tolerance.
     sizes = largest(abs(matrix), 1)
     cost = np.where(lower < upper, p.cost, 0)
@@ -95,8 +93,12 @@ def ray_problem(problem: LinearProblem) -> LinearProblem:
         row_upper=row_upper,
         lower=lower,
         upper=upper,
-        hessian=hessian,
     )
+
+
+def slightly_curved(question: LinearProblem) -> LinearProblem:
+    """Either of those two as a QP with the same verdict, for a solver that takes no LP."""
+    return question.changed(hessian=1e-3 * sparse.eye_array(question.cost.size))
 
 
 def _cone(bounds: Array, open_end: float) -> Array:

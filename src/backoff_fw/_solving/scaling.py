@@ -27,12 +27,18 @@ class Rescaled:
         rows, columns = np.ones(sizes.shape[0]), np.ones(sizes.shape[1])
         # A variable's whole range must not shrink to the solver's tolerance.
         widest = np.clip(p.upper - p.lower, 1, _MOST_GROWTH)
+        fixed = np.zeros(columns.size, bool) if p.integer is None else p.integer
+        if p.problem_class == "qp" and (curvature := p.hessian.diagonal()).any():
+            # A QP is best conditioned with the same curvature along every variable.
+            curved = curvature > 0
+            columns[curved] = np.sqrt(np.median(curvature[curved]) / curvature[curved])
+            columns = np.minimum(columns, widest)
+            fixed |= curved
         for _ in range(_PASSES):
             scaled = _scale(sizes, rows, columns)
             rows = np.minimum(rows / np.sqrt(_or_one(largest(scaled, 1))), _MOST_GROWTH)
-            columns = np.minimum(columns / np.sqrt(_or_one(largest(scaled, 0))), widest)
-            if p.integer is not None:
-                columns[p.integer] = 1
+            moved = np.minimum(columns / np.sqrt(_or_one(largest(scaled, 0))), widest)
+            columns = np.where(fixed, columns, moved)
         self._rows, self._columns = rows, columns = _power_of_two(rows), _power_of_two(columns)
         hessian = None if p.hessian is None else _scale(p.hessian, columns, columns)
         size = abs(p.cost * columns).max()

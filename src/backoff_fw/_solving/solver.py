@@ -28,7 +28,7 @@ class Solver(Component):
     """Solves the `problem_classes` that it declares. Import the native library late.
 
     A back end only translates, and the core checks what it says. It never meets NaN, crossed
-    bounds or a problem without variables. It may say `unbounded` for "infeasible or unbounded".
+    bounds or a problem without variables. It says `infeasible` for "infeasible or unbounded".
     A `StudyError` that it raises (a bad native option, a licence) stops the study; any other
     exception is a `failed` solve.
     """
