@@ -7,12 +7,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from backoff_fw._backoff.auditing import verify
+    from backoff_fw._comparing import compare
     from backoff_fw._errors import StudyError
     from backoff_fw._examples import load_example
     from backoff_fw._plugins.registry import Registry
     from backoff_fw._results.result import Result, load_result
     from backoff_fw._running import check, run
     from backoff_fw._study.study import Study, load_study
+    from backoff_fw._sweeping import sweep
 
 __all__ = [
     "Registry",
@@ -20,10 +23,13 @@ __all__ = [
     "Study",
     "StudyError",
     "check",
+    "compare",
     "load_example",
     "load_result",
     "load_study",
     "run",
+    "sweep",
+    "verify",
 ]
 
 # Loaded on first use, so that `--help` does not wait for the numerical libraries.

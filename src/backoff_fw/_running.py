@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from importlib.metadata import version
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import attrs
@@ -16,6 +17,7 @@ from backoff_fw._plugins.context import Context, Run
 from backoff_fw._plugins.method import Answer
 from backoff_fw._plugins.registry import Registry
 from backoff_fw._results.result import RESULT_FORMAT, Result
+from backoff_fw._solving.export import MpsExport
 from backoff_fw._study.preparation import prepare
 from backoff_fw._study.study import Study, as_study, located
 
@@ -33,9 +35,16 @@ def run(
     *,
     registry: Registry | None = None,
     progress: Callable[[str], None] | None = None,
+    export: str | PathLike[str] | None = None,
 ) -> Result:
-    """Answer a study. Bad input raises `StudyError`; any other outcome is in the status."""
+    """Answer a study. Bad input raises `StudyError`; any other outcome is in the status.
+
+    `progress` is called with a line of text now and then. `export` is a folder for an MPS file
+    of each LP, MILP and QP that is solved.
+    """
     context = prepare(as_study(study), registry or Registry(), progress)
+    if export is not None:
+        context._run.export = MpsExport(Path(export))
     return conclude(context, context._run.method(context).run)
 
 
@@ -58,7 +67,7 @@ def conclude(context: Context, work: Callable[[], Answer]) -> Result:
             "message": answer.message,
             "time_unit": context.model.layout.time_unit,
             **answer.values,
-            "warnings": state.warnings,
+            "warnings": state.warnings + (state.export.warnings if state.export else []),
             "provenance": _provenance(state),
         }
     )
@@ -79,6 +88,7 @@ def _provenance(state: Run) -> dict[str, Any]:
                 "name": solver.backend.name,
                 "version": solver.backend.version(),
                 **attrs.asdict(solver.backend.options),
+                **attrs.asdict(solver.tally),
             }
             for problem_class, solver in state.solvers_used.items()
         },

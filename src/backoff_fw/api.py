@@ -1,6 +1,12 @@
 """Everything that a plugin may import. The built-in plugins use nothing else."""
 
 from backoff_fw._arrays import Array as Array
+from backoff_fw._backoff.method import BackoffMethod as BackoffMethod
+from backoff_fw._backoff.nominal import nominal_optimum as nominal_optimum
+from backoff_fw._backoff.program import SteadyProgram as SteadyProgram
+from backoff_fw._backoff.settings import BackoffSettings as BackoffSettings
+from backoff_fw._backoff.verification import Verification as Verification
+from backoff_fw._backoff.verification import excess_scales as excess_scales
 from backoff_fw._errors import Mistake as Mistake
 from backoff_fw._errors import SimulationError as SimulationError
 from backoff_fw._errors import StudyError as StudyError

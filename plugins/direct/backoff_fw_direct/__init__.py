@@ -1,3 +1,35 @@
-"""The direct plugin."""
+"""The direct method: the true model throughout, with exact sensitivities."""
+
+from typing import ClassVar
+
+from backoff_fw.api import BackoffMethod, Method, Part, hookimpl
+from backoff_fw_direct.cutting_planes import CuttingPlanes
+from backoff_fw_direct.cvodes import Cvodes
+from backoff_fw_direct.eigenvalues import Eigenvalues
+from backoff_fw_direct.scipy_simulator import Scipy
+from backoff_fw_direct.searching import Corners, Gradient
 
 BACKOFF_FW_API = 1
+
+
+class Direct(BackoffMethod):
+    """Back-off on the true model, against step disturbances."""
+
+    name = "direct"
+    is_default = True
+    parts: ClassVar = {
+        "simulator": "cvodes",
+        "searcher": "gradient",
+        "optimizer": "cutting_planes",
+        "analyzer": "eigenvalues",
+    }
+
+
+@hookimpl
+def backoff_fw_parts() -> list[type[Part]]:
+    return [Cvodes, Scipy, Corners, Gradient, CuttingPlanes, Eigenvalues]
+
+
+@hookimpl
+def backoff_fw_methods() -> list[type[Method]]:
+    return [Direct]

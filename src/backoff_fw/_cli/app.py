@@ -18,6 +18,7 @@ app = typer.Typer(
 )
 app.command()(studies.run)
 app.command()(studies.check)
+app.command()(studies.verify)
 app.command()(studies.example)
 for _module in (reporting, sweeping, comparing, extending):
     app.add_typer(_module.commands)

@@ -3,34 +3,89 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from backoff_fw._cli.arguments import AsJson, Assignments, StudyPath, open_study
 from backoff_fw._cli.process import NO_ANSWER, working
+from backoff_fw._cli.reporting import check_outputs
 
 if TYPE_CHECKING:
     from backoff_fw import Registry, Result
 
 
-def run(study: StudyPath, as_json: AsJson = False, assignments: Assignments = None) -> None:
+Report = Annotated[
+    Path | None, typer.Option(metavar="FILE.html", help="Also write a report that works offline.")
+]
+
+
+def run(
+    study: StudyPath,
+    as_json: AsJson = False,
+    assignments: Assignments = None,
+    report: Report = None,
+    export: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write each LP and MILP there, as MPS.")
+    ] = None,
+) -> None:
     """Answer a study."""
     import backoff_fw
 
+    check_outputs([study], [report])
     with working() as progress:
         opened = open_study(study, assignments)
         registry = backoff_fw.Registry()
-        result = backoff_fw.run(opened, registry=registry, progress=progress)
-    _finish(result, registry, as_json)
+        result = backoff_fw.run(opened, registry=registry, progress=progress, export=export)
+    _finish(result, registry, as_json, report)
+
+
+def verify(
+    study: StudyPath,
+    at: Annotated[
+        list[str] | None,
+        typer.Option(metavar="DECISION=VALUE", help="A decision of your point. Repeatable."),
+    ] = None,
+    saved: Annotated[
+        Path | None,
+        typer.Option("--from", metavar="RESULT.json", help="Start from this result's safe point."),
+    ] = None,
+    as_json: AsJson = False,
+    assignments: Assignments = None,
+    report: Report = None,
+) -> None:
+    """Is this operating point safe, and what is its worst case? Exits with 1 if it is not."""
+    import backoff_fw
+    from backoff_fw._study.study import parse_assignments
+
+    check_outputs([study, *filter(None, [saved])], [report])
+    with working() as progress:
+        opened = open_study(study, assignments)
+        decisions = (_saved_decisions(saved) if saved else {}) | parse_assignments(at or ())
+        registry = backoff_fw.Registry()
+        result = backoff_fw.verify(opened, decisions, registry=registry, progress=progress)
+    _finish(result, registry, as_json, report)
+
+
+def _saved_decisions(path: Path) -> dict[str, Any]:
+    from backoff_fw._files import file_error
+    from backoff_fw._results.result import load_result
+
+    try:
+        return dict(load_result(path)["backoff"]["decisions"])
+    except (KeyError, TypeError, ValueError):
+        raise file_error(path, "holds no operating point. Give one with --at.") from None
 
 
 def check(study: StudyPath, assignments: Assignments = None) -> None:
     """Report all of a study's mistakes, without solving it."""
     import backoff_fw
+    from backoff_fw._sweeping.cases import check_variants
 
     with working():
-        layout = backoff_fw.check(open_study(study, assignments)).model.layout
+        opened, registry = open_study(study, assignments), backoff_fw.Registry()
+        layout = backoff_fw.check(opened, registry=registry).model.layout
+        check_variants(opened, registry)
     roles = ("states", "unknowns", "decisions", "inputs", "disturbances")
     sizes = {role: getattr(layout, role).size for role in roles}
     sizes["limits"] = len(layout.constraints)
@@ -59,13 +114,18 @@ def example(
     typer.echo(f"Wrote {target}. Run it with: backoff-fw run {target}")
 
 
-def _finish(result: Result, registry: Registry, as_json: bool) -> None:
+def _finish(result: Result, registry: Registry, as_json: bool, report: Path | None) -> None:
     if as_json:
         typer.echo(result.to_json())
     else:
         from backoff_fw._cli.terminal import print_summary
+        from backoff_fw._results.describing import describer
 
-        method = registry.method(result["kind"], result["provenance"]["method"])
-        print_summary(result["title"], method.summarize(result), result["warnings"])
+        summary = describer(result, registry).summarize(result)
+        print_summary(result["title"], summary, result["warnings"])
+    if report:
+        with working() as progress:
+            progress("Writing the report")
+            result.write_report(report, registry=registry)
     if result.status != "solved":
         raise typer.Exit(NO_ANSWER)

@@ -26,7 +26,7 @@ class Algebra:
     """
 
     def __init__(self, model: Model) -> None:
-        self._layout = model.layout
+        self.layout, self._model = model.layout, model
         s, _ = model.symbolic()
         self.states, self.unknowns = s.states, s.unknowns
         self.held = ca.vertcat(s.decisions, s.disturbances, s.rest)
@@ -46,7 +46,7 @@ class Algebra:
             return point.unknowns
         before, after = (
             np.concatenate([point.states, self.hold(point, w)])
-            for w in (self._layout.disturbances.nominal, disturbance)
+            for w in (self.layout.disturbances.nominal, disturbance)
         )
         unknowns = self._roots.follow(point.unknowns, before, after)
         if unknowns is None:
@@ -79,6 +79,26 @@ class Algebra:
             by_free = by_free - by_unknowns @ follow
         return by_free[:first], by_free[last:]
 
+    def slopes_at_start(
+        self, point: OperatingPoint, disturbance: Array, constraint: int
+    ) -> tuple[Array, Array]:
+        """A constraint's slopes by the decisions and the disturbances, just after the step."""
+        unknowns, held = self.after_step(point, disturbance), self.hold(point, disturbance)
+        by_states, by_decisions, by_disturbances, by_rest = np.split(
+            self.slopes(point.states, unknowns, held)[1][constraint],
+            np.cumsum([point.states.size, point.decisions.size, disturbance.size]),
+        )
+        by_rest[: by_states.size] += by_states
+        return by_decisions + by_rest @ self._model.steady_states.slope(point), by_disturbances
+
+    def excess_terms(self, states: Array, unknowns: Array, held: Array) -> Array:
+        """The size of what each constraint sums."""
+        by_free, by_unknowns = self._slopes(states, unknowns, held)
+        terms = abs(by_free) @ abs(np.concatenate([states, held])) + abs(by_unknowns) @ abs(
+            unknowns
+        )
+        return np.nan_to_num(terms[states.size + unknowns.size :], nan=0, posinf=0)
+
     def failure(
         self,
         point: OperatingPoint,
@@ -89,7 +109,7 @@ class Algebra:
         cause: str,
     ) -> SimulationError:
         """An error that says when and under what. An equation that gives no number is named."""
-        layout = self._layout
+        layout = self.layout
         values = np.concatenate(self.evaluate(states, unknowns, self.hold(point, disturbance)))
         broken = np.flatnonzero(~np.isfinite(values))
         left_domain = bool(broken.size and np.all(abs(states) < 1e100))
@@ -110,7 +130,7 @@ class Algebra:
     @cached_property
     def _roots(self) -> Roots:
         given = ca.vertcat(self.states, self.held)
-        return Roots(self.unknowns, given, self.values.residuals, self._layout.unknowns.nominal)
+        return Roots(self.unknowns, given, self.values.residuals, self.layout.unknowns.nominal)
 
     @cached_property
     def _slopes(self) -> Any:

@@ -63,14 +63,14 @@ class SteadyStates:
         )
         self.guess: Array = np.concatenate([guess, np.zeros(left.shape[1])])
         self._left = left
-        self._roots = Roots(self.variables, self.decisions, self.equations, self.guess)
+        self.roots = Roots(self.variables, self.decisions, self.equations, self.guess)
         self._objective = Compiled([self.variables, self.decisions], [self.values.objective])
 
     def at(self, decisions: Array) -> OperatingPoint:
         """The operating point, or a `SimulationError` that says why there is none."""
         root = self.solve(decisions)
         size = self._layout.guesses[-1].size
-        _, by_rest, by_decisions = self._roots.evaluate(root, decisions)
+        _, by_rest, by_decisions = self.roots.evaluate(root, decisions)
         terms = abs(by_rest[:size]) @ abs(root) + abs(by_decisions[:size]) @ abs(decisions)
         drift = abs(self._left @ root[size:])
         if np.any(drift > 1e-9 * terms + 1e-13 * terms.max(initial=0) + 1e-300):
@@ -84,9 +84,9 @@ class SteadyStates:
         """The values of `variables`, whatever the imbalances come to."""
         root = None
         if self._anchor is not None:
-            root = self._roots.follow(self._anchor, self._layout.decisions.nominal, decisions)
+            root = self.roots.follow(self._anchor, self._layout.decisions.nominal, decisions)
         if root is None:
-            root = self._roots.solve(self.guess, decisions)
+            root = self.roots.solve(self.guess, decisions)
         if root is None:
             raise self._no_root(decisions)
         return root
@@ -96,14 +96,14 @@ class SteadyStates:
 
     def slope(self, point: OperatingPoint) -> Array:
         """The derivative of `point.rest` by the decisions."""
-        return self._roots.slope(self.variables_of(point), point.decisions)[: point.rest.size]
+        return self.roots.slope(self.variables_of(point), point.decisions)[: point.rest.size]
 
     @cached_property
     def _anchor(self) -> Array | None:
-        return self._roots.solve(self.guess, self._layout.decisions.nominal)
+        return self.roots.solve(self.guess, self._layout.decisions.nominal)
 
     def _no_root(self, decisions: Array) -> SimulationError:
-        value, slopes, _ = self._roots.evaluate(self.guess, decisions)
+        value, slopes, _ = self.roots.evaluate(self.guess, decisions)
         size = self._layout.guesses[-1].size
         with np.errstate(all="ignore"):
             miss = abs(value) / (abs(slopes) @ abs(self.guess) + 1e-300)

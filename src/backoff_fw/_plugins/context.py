@@ -15,6 +15,7 @@ from attrs import Factory, define, frozen
 
 from backoff_fw._errors import StudyError, TimeLimitError
 from backoff_fw._models.model import Model
+from backoff_fw._plugins.interfaces import ROLES
 from backoff_fw._solving.checked import CheckedSolver
 from backoff_fw._solving.problems import LinearProblem, NonlinearProblem, Solution
 from backoff_fw._study.schema import TableReader
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     )
     from backoff_fw._plugins.method import Method
     from backoff_fw._plugins.registry import Registry
+    from backoff_fw._solving.export import MpsExport
     from backoff_fw._solving.selection import SolverChoice
     from backoff_fw._study.study import Study
 
@@ -56,18 +58,27 @@ class Run:
     parts: dict[str, Choice]
     solvers: dict[str, SolverChoice]
     progress: Callable[[str], None] | None = None
-    export: Callable[[LinearProblem], None] | None = None
+    export: MpsExport | None = None
     started: float = Factory(time.monotonic)
     warnings: list[str] = Factory(list)
     counts: Counter[str] = Factory(Counter)
     solvers_used: dict[str, CheckedSolver] = Factory(dict)
 
 
+def _read_options(part: type[Any], options: dict[str, Any]) -> Any:
+    reader = TableReader()
+    record = reader.read(part.Options, options, part.name)
+    if reader.mistakes:
+        raise StudyError(*reader.mistakes)
+    return record
+
+
 class Context:
     """A model, the study's settings, and the chosen parts and solvers at work on that model."""
 
-    def __init__(self, run: Run, model: Model) -> None:
+    def __init__(self, run: Run, model: Model, parts: dict[str, Choice] | None = None) -> None:
         self._run = run
+        self._parts = run.parts if parts is None else parts
         self._sessions: dict[str, CheckedSolver] = {}
         self.model = model
         self.settings: Any = run.settings
@@ -79,11 +90,19 @@ class Context:
 
     def with_model(self, model: Model) -> Context:
         """The same run on another model, such as an approximation. Its parts are made anew."""
-        return Context(self._run, model)
+        return Context(self._run, model, self._parts)
+
+    def with_part(self, role: str, name: str, **options: Any) -> Context:
+        """The same run with another part in one role. One that the study set keeps its options."""
+        part: type[Any] = self._run.registry.part(ROLES[role], name)
+        choice = self._parts.get(role)
+        if choice is None or choice.part is not part or options:
+            choice = Choice(part, _read_options(part, options))
+        return Context(self._run, self.model, {**self._parts, role: choice})
 
     def has(self, role: str) -> bool:
         """Whether the method or the study chose a part for a role, such as "approximator"."""
-        return role in self._run.parts
+        return role in self._parts
 
     @cached_property
     def approximator(self) -> Approximator:
@@ -108,11 +127,7 @@ class Context:
     def part(self, interface: Callable[..., AnyPart], name: str, **options: Any) -> AnyPart:
         """Any registered part on this model, whatever the study chose."""
         part: type[AnyPart] = self._run.registry.part(interface, name)
-        reader = TableReader()
-        record = reader.read(part.Options, options, name)
-        if reader.mistakes:
-            raise StudyError(*reader.mistakes)
-        return part(self, record)
+        return part(self, _read_options(part, options))
 
     def solve(self, problem: LinearProblem | NonlinearProblem) -> Solution:
         """Solve with the study's solver for the problem's class, and check what comes back."""
@@ -123,7 +138,9 @@ class Context:
     def solver(self, problem_class: str) -> CheckedSolver:
         """A solver of its own for a run of like problems, which keeps its warm start."""
         choice = self._run.solvers[problem_class]
-        solver = CheckedSolver(choice.solver, choice.options, self.seconds_left)
+        solver = CheckedSolver(choice.solver, choice.options, self.seconds_left, self._run.export)
+        if earlier := self._run.solvers_used.get(problem_class):
+            solver.tally = earlier.tally
         self._run.solvers_used[problem_class] = solver
         return solver
 
@@ -153,5 +170,5 @@ class Context:
     def _chosen(self, role: str) -> Any:
         if not self.has(role):
             raise StudyError.at(f"plugins.{role}", f"is missing. Name the {role} to use.")
-        choice = self._run.parts[role]
+        choice = self._parts[role]
         return choice.part(self, choice.options)

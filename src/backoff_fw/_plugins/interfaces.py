@@ -52,6 +52,7 @@ class Simulator(Part):
     def simulate(self, point: OperatingPoint, disturbance: Array) -> Trajectory:
         """The response to a step at time zero, over `context.settings.horizon` at least.
 
+        With `settings.beyond_horizon`, it goes on until the plant settles or clearly never does.
         A simulator that provides "sequences" also takes a row of disturbances for each sample.
         """
 
@@ -110,6 +111,11 @@ class Simulator(Part):
             change = self.respond(point, disturbance + step).peak[constraint] - peak
             by_disturbances[index] = change / step[index]
         return by_decisions, by_disturbances
+
+    @property
+    def rough(self) -> Simulator:
+        """A quicker and less exact form of this simulator, for screening many disturbances."""
+        return self
 
     @cached_property
     def algebra(self) -> Algebra:

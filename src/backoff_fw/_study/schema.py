@@ -96,6 +96,10 @@ class TableReader:
                 values[field.name] = _stand_in(kinds[field.name])
         return record(**values)
 
+    def read_entries(self, kind: Any, table: Mapping[Any, Any], prefix: str) -> dict[str, Any]:
+        """A table of any names, whose values are all of one type."""
+        return {str(k): self._entry(kind, v, f"{prefix}{k}") for k, v in table.items()}
+
     def report(self, key: str, message: str) -> None:
         self.mistakes.append(Mistake(key, message))
 
@@ -135,7 +139,7 @@ class TableReader:
         if origin in (dict, Mapping):
             if not isinstance(value, Mapping):
                 raise _WrongValue(f"must be a table of names and values, not {_show(value)}.")
-            return {str(k): self._entry(arguments[1], v, f"{key}.{k}") for k, v in value.items()}
+            return self.read_entries(arguments[1], value, f"{key}.")
         return _scalar(kind, value)
 
     def _entry(self, kind: Any, value: Any, key: str) -> Any:

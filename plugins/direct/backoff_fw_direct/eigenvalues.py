@@ -1,0 +1,46 @@
+"""Local stability, from the eigenvalues at an operating point."""
+
+from functools import cached_property
+
+import numpy as np
+
+from backoff_fw.api import Algebra, Array, ClosedLoop, Stability, StabilityAnalyzer
+
+# As a share of the fastest mode, what cannot be told from an integrator's zero.
+_ZERO = 1e-11
+
+
+def growth_rate(slopes: Array) -> float:
+    """The largest real part of the eigenvalues; exactly zero where rounding hides its sign."""
+    poles = np.linalg.eigvals(np.nan_to_num(slopes, nan=0, posinf=0, neginf=0))
+    rate = float(poles.real.max())
+    return 0.0 if abs(rate) <= _ZERO * abs(poles).max() else rate
+
+
+class Eigenvalues(StabilityAnalyzer):
+    """The eigenvalues of the plant's own equations, linearised at the operating point."""
+
+    name = "eigenvalues"
+    needs = frozenset({"continuous_model"})
+
+    def analyze(self, loop: ClosedLoop) -> Stability:
+        layout = self.model.layout
+        point = loop.point or self.model.steady_states.at(layout.decisions.nominal)
+        if not point.states.size:
+            return Stability("stable", "the model has no states")
+        held = self._algebra.hold(point, layout.disturbances.nominal)
+        slopes = self._algebra.slopes(point.states, point.unknowns, held)[0][:, : point.states.size]
+        rate = growth_rate(slopes)
+        if rate > 0:
+            reason = f"the steady state is unstable (an eigenvalue has real part {rate:.3g})"
+            return Stability("unstable", reason, growth_rate=rate)
+        if rate == 0 or not np.isfinite(slopes).all():
+            reason = (
+                "no mode grows, but some do not decay, as with integrators or conserved amounts"
+            )
+            return Stability("no_instability_found", reason, growth_rate=rate)
+        return Stability("stable", "every mode decays near this point", growth_rate=rate)
+
+    @cached_property
+    def _algebra(self) -> Algebra:
+        return Algebra(self.model)

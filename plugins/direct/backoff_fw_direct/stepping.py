@@ -1,0 +1,310 @@
+"""What both simulators do around their integrator: scale, follow, and judge how it ended."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from attrs import evolve, frozen
+
+from backoff_fw.api import (
+    Array,
+    Compiled,
+    Context,
+    OperatingPoint,
+    SimulationError,
+    Simulator,
+    Trajectory,
+    option,
+)
+from backoff_fw_direct.eigenvalues import growth_rate
+from backoff_fw_direct.peaks import find_peaks
+from backoff_fw_direct.scales import Scales, measure_scales
+
+STEPS_IN_A_STRETCH = 2500
+_MAX_STRETCHES_PAST_HORIZON = 12
+_MAX_RESTARTS = 12
+_SETTLED = 1e-3
+_ROUGH_TOLERANCE = 1e-5
+
+
+@frozen
+class SteppingOptions:
+    tolerance: float = option(
+        1e-8, at_least=1e-13, at_most=1e-3, doc="The error of a step, as a share of the swing."
+    )
+    max_steps: int = option(50_000, at_least=100, doc="Steps within the horizon before giving up.")
+    max_step: float | None = option(None, above=0, doc="The longest step within the horizon.")
+
+
+@frozen(eq=False)
+class Stretch:
+    """An integrator's accepted steps after the start: times, and the states then the unknowns.
+
+    `trouble` is empty if the end was reached or only the steps ran out.
+    """
+
+    time: Array
+    values: Array
+    trouble: str = ""
+
+
+class SteppingSimulator(Simulator):
+    """A subclass integrates one stretch, and interpolates between its steps."""
+
+    needs = frozenset({"continuous_model"})
+    Options = SteppingOptions
+    steps_in_horizon = 40
+
+    def __init__(self, context: Context, options: SteppingOptions) -> None:
+        super().__init__(context, options)
+        self._point: OperatingPoint | None = None
+        self._exact: SteppingSimulator | None = None
+        self.scales: Scales | None = None
+        self.swing = np.zeros(0)
+
+    @abstractmethod
+    def advance(
+        self, point: OperatingPoint, held: Array, start: Array, span: tuple[float, float]
+    ) -> Stretch:
+        """Integrate over the span, in at most `STEPS_IN_A_STRETCH` steps."""
+
+    @abstractmethod
+    def dense_output(
+        self, stretches: list[Stretch], time: Array, values: Array, held: Array
+    ) -> Callable[[Array], Array]:
+        """The states and unknowns at any times."""
+
+    @cached_property
+    def rough(self) -> Simulator:
+        if self.options.tolerance >= _ROUGH_TOLERANCE:
+            return self
+        rough = type(self)(self.context, evolve(self.options, tolerance=_ROUGH_TOLERANCE))
+        rough._exact = self
+        return rough
+
+    def simulate(self, point: OperatingPoint, disturbance: Array) -> Trajectory:
+        try:
+            return self._simulate(point, disturbance)
+        except SimulationError:
+            if self._exact is None:
+                raise
+            return self._exact.simulate(point, disturbance)  # Roughness alone may be the cause.
+
+    def _simulate(self, point: OperatingPoint, disturbance: Array) -> Trajectory:
+        scales = self.calibrate(point)
+        held = self.algebra.hold(point, disturbance)
+        beyond = getattr(self.context.settings, "beyond_horizon", True)
+        stretches = self._follow(point, disturbance, scales.end if beyond else scales.horizon)
+        time = np.concatenate([stretch.time for stretch in stretches])
+        values = np.vstack([stretch.values for stretch in stretches])
+        dense = self.dense_output(stretches, time, values, held)
+        if not self._has_affine_limits:
+            time, values = _with_samples(time, values, scales.horizon, dense)
+        excess = self._excess(values, held)
+        if not np.isfinite(excess).all():
+            first = int(np.argmin(np.isfinite(excess).all(axis=1)))
+            raise self._failure(point, disturbance, values[first], time[first], "it diverges")
+        noise = 10 * self.options.tolerance
+        peak, peak_time = find_peaks(time, excess, lambda t: self._excess(dense(t), held), noise)
+        states, unknowns = np.hsplit(values, [point.states.size])
+        path = Trajectory(
+            time=time,
+            states=states,
+            unknowns=unknowns,
+            excess=excess,
+            peak=peak,
+            peak_time=peak_time,
+        )
+        path = self._with_ending(path, beyond)
+        if path.ending == "settled" and beyond:
+            slopes = self.algebra.slopes(states[-1], unknowns[-1], held)[0]
+            if growth_rate(slopes[:, : point.states.size]) > 0:
+                cause = "the plant comes to rest on an unstable steady state"
+                raise self._failure(point, disturbance, values[-1], time[-1], cause)
+        return path
+
+    def longest_step(self) -> float:
+        """Within the horizon. A clock can bring on a pulse that no error estimate sees coming."""
+        assert self.scales is not None
+        steps = self.steps_in_horizon * (50 if self.scales.driven else 1)
+        return float(self.options.max_step or self.scales.horizon / steps)
+
+    def calibrate(self, point: OperatingPoint) -> Scales:
+        """Scale each variable by how far it swings, as trial runs show."""
+        if point is not self._point:
+            scales = measure_scales(self.algebra, point, self.context.settings.horizon)
+            self._point = point
+            if self.scales is None or not scales.is_like(self.scales):
+                self.scales, self.swing = scales, scales.first
+                self.rescaled()
+                self._measure_swing(point, scales)
+        assert self.scales is not None
+        return self.scales
+
+    def rescaled(self) -> None:
+        """Called when `scales` have changed."""
+
+    def _measure_swing(self, point: OperatingPoint, scales: Scales) -> None:
+        box = self.model.layout.disturbances
+        shares = self.context.rng("calibration").uniform(0.6, 0.95, box.size)
+        trials = [box.lower + s * (box.upper - box.lower) for s in (shares, 1 - shares[::-1])]
+        for _ in range(4):
+            seen = np.zeros(point.rest.size)
+            for disturbance in trials:
+                try:
+                    start = np.r_[point.states, self.algebra.after_step(point, disturbance)]
+                except SimulationError:
+                    continue
+                held = self.algebra.hold(point, disturbance)
+                values = self.advance(point, held, start, (0, scales.horizon)).values
+                seen = np.fmax(seen, abs(np.vstack([start, values]) - point.rest).max(axis=0))
+            # A run that blows up must not loosen the tolerance of those that do not.
+            swing = np.where(seen > 0, np.clip(seen, scales.floor, scales.first), self.swing)
+            settled = np.all(swing > 1e-3 * self.swing)
+            self.swing = swing
+            if settled:
+                return
+
+    def _follow(self, point: OperatingPoint, disturbance: Array, end: float) -> list[Stretch]:
+        assert self.scales is not None
+        horizon, held = self.scales.horizon, self.algebra.hold(point, disturbance)
+        start = np.concatenate([point.states, self.algebra.after_step(point, disturbance)])
+        stretches, now = [Stretch(np.zeros(1), start[None])], 0.0
+        steps = restarts = past_horizon = 0
+        while now < end:
+            self.context.check_time()
+            target = horizon if now < horizon else end
+            stretch = self.advance(point, held, start, (now, target))
+            if stretch.time.size:
+                stretches.append(stretch)
+                now, start = float(stretch.time[-1]), stretch.values[-1]
+            # A long step across a kink can defeat an integrator that a fresh start does not.
+            restarts += bool(stretch.trouble)
+            if restarts > _MAX_RESTARTS or not stretch.time.size:
+                raise self._breakdown(point, disturbance, stretches, stretch.trouble)
+            steps += stretch.time.size
+            if now < horizon and steps >= self.options.max_steps:
+                cause = (
+                    f"{', '.join(self._swinging(stretch.values))} oscillate too fast to follow, as "
+                    "in a limit cycle: the simulator's max_steps run out"
+                )
+                raise self._failure(point, disturbance, start, now, cause)
+            if target > horizon and now < end and not stretch.trouble:
+                past_horizon += 1
+                if past_horizon == _MAX_STRETCHES_PAST_HORIZON or not self._changes(stretch, held):
+                    break
+        return stretches
+
+    def _changes(self, stretch: Stretch, held: Array) -> bool:
+        """Whether an oscillation's crests still rise or fall, so that following it tells more."""
+        excess = self._excess(stretch.values, held)
+        early, late = (half.max(axis=0) for half in np.array_split(excess, 2))
+        return bool(np.any(abs(late - early) > 3e-3 * np.ptp(excess, axis=0)))
+
+    def _breakdown(
+        self, point: OperatingPoint, disturbance: Array, stretches: list[Stretch], trouble: str
+    ) -> SimulationError:
+        """An integrator stops short of the edge of a domain, so look a little further on."""
+        time, last = float(stretches[-1].time[-1]), stretches[-1].values[-1]
+        size, held = point.states.size, self.algebra.hold(point, disturbance)
+        rates = np.zeros(last.size)
+        with np.errstate(all="ignore"):
+            rates[:size] = self.algebra.evaluate(last[:size], last[size:], held)[0]
+        travel = last - point.rest
+        if np.all(abs(travel) < 1e6 * self.swing):
+            for ahead in (
+                0 * last,
+                1e-6 * self.swing * np.sign(np.nan_to_num(rates)),
+                1e-3 * travel,
+            ):
+                error = self._failure(point, disturbance, last + ahead, time, "")
+                if error.left_domain:
+                    return error
+            cause = f"the simulation breaks down ({trouble or 'no step succeeds'})"
+        else:
+            cause = f"{self._labels[int(np.argmax(abs(travel) / self.swing))]} runs away"
+        return self._failure(point, disturbance, point.rest, time, cause)
+
+    def _failure(
+        self, point: OperatingPoint, disturbance: Array, values: Array, time: float, cause: str
+    ) -> SimulationError:
+        states, unknowns = np.split(values, [point.states.size])
+        return self.algebra.failure(point, disturbance, states, unknowns, time, cause)
+
+    def _with_ending(self, path: Trajectory, beyond: bool) -> Trajectory:
+        assert self.scales is not None
+        time, states = path.time, path.states
+        cut_short = beyond and time[-1] < self.scales.end
+        last = (
+            len(time) - STEPS_IN_A_STRETCH // 2
+            if cut_short
+            else np.searchsorted(time, 0.9 * time[-1], "right") - 1
+        )
+        within = states[: np.searchsorted(time, self.scales.horizon, "right")]
+        size = np.maximum(np.ptp(within, axis=0), self.swing[: states.shape[1]])
+        moving = np.ptp(states[max(int(last), 0) :], axis=0) > _SETTLED * size
+        restless = tuple(self._labels[index] for index in np.flatnonzero(moving))
+        if not restless:
+            return evolve(path, ending="settled")
+        ending: Any = "oscillating" if cut_short else "moving" if beyond else "horizon"
+        return evolve(path, ending=ending, restless=restless)
+
+    def _swinging(self, values: Array) -> list[str]:
+        travel = abs(np.diff(values, axis=0)).sum(axis=0) / self.swing
+        return [self._labels[i] for i in np.argsort(-travel)[:3] if travel[i] > 0.1 * travel.max()]
+
+    def _excess(self, values: Array, held: Array) -> Array:
+        if self._has_affine_limits:
+            at_first, slopes = self._affine_excess(values[0], held)
+            return np.asarray(at_first + (values - values[0]) @ slopes.T)
+        size, rows = self._batch_size, []
+        for first in range(0, len(values), size):
+            batch = np.resize(values[first : first + size], (size, values.shape[1]))
+            rows.append(self._batched_excess(batch.ravel(), held)[0].reshape(size, -1))
+        return np.vstack(rows)[: len(values)]
+
+    _batch_size = 64
+
+    @cached_property
+    def _labels(self) -> tuple[str, ...]:
+        return self.model.layout.states.labels + self.model.layout.unknowns.labels
+
+    @cached_property
+    def _variables(self) -> Any:
+        return ca.vertcat(self.algebra.states, self.algebra.unknowns)
+
+    @cached_property
+    def _has_affine_limits(self) -> bool:
+        excess = self.algebra.values.excess
+        slopes = ca.jacobian(excess, self._variables)
+        return bool(excess.is_smooth() and not ca.depends_on(slopes, self._variables))
+
+    @cached_property
+    def _affine_excess(self) -> Compiled:
+        excess = self.algebra.values.excess
+        slopes = ca.jacobian(excess, self._variables)
+        return Compiled([self._variables, self.algebra.held], [excess, slopes], (1,))
+
+    @cached_property
+    def _batched_excess(self) -> Compiled:
+        one = ca.Function(
+            "excess", [self._variables, self.algebra.held], [self.algebra.values.excess]
+        )
+        batch = ca.MX.sym("batch", self._variables.numel(), self._batch_size)
+        held = ca.MX.sym("held", self.algebra.held.numel())
+        return Compiled([batch, held], [one.map(self._batch_size)(batch, held)])
+
+
+def _with_samples(
+    time: Array, values: Array, horizon: float, dense: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Steps follow the states. A curved limit can peak where the states hardly bend."""
+    within = np.linspace(time[:-1], time[1:], 3, endpoint=False)[1:].ravel()
+    extra = np.setdiff1d(np.r_[within, np.linspace(0, min(horizon, time[-1]), 1000)], time)
+    order = np.argsort(np.r_[time, extra])
+    return np.r_[time, extra][order], np.vstack([values, dense(extra)])[order]

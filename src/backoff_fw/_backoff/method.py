@@ -1,0 +1,119 @@
+"""What every back-off method does around its parts."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from attrs import evolve
+
+from backoff_fw._arrays import Array
+from backoff_fw._backoff import describing, values
+from backoff_fw._backoff.flexibility import with_scaled_disturbances
+from backoff_fw._backoff.nominal import nominal_optimum
+from backoff_fw._backoff.refinement import find_verified
+from backoff_fw._backoff.settings import BackoffSettings
+from backoff_fw._backoff.verification import Verification, verify_point
+from backoff_fw._errors import Mistake, StudyError
+from backoff_fw._models.steady import OperatingPoint
+from backoff_fw._plugins.method import Answer, Method
+from backoff_fw._plugins.records import Candidate
+from backoff_fw._results.description import Chart, Summary
+
+_SMALLEST_FACTOR = 1e-3
+
+
+class BackoffMethod(Method):
+    """The nominal optimum, then a verified safe point, or the flexibility index without one.
+
+    A subclass names its `parts`. One with a loop of its own overrides `run` and `verify`, and
+    builds its result with `answer`.
+    """
+
+    kind = "backoff"
+    Settings: ClassVar[type[BackoffSettings]] = BackoffSettings
+    needs = frozenset({"backoff"})
+
+    def check(self) -> None:
+        layout, settings = self.context.model.layout, self.context.settings
+        wanted = {
+            "model.decisions": (layout.decisions.size, "what may be set, each with min and max"),
+            "model.constraints": (layout.constraints, 'a limit, such as name = "x <= 1"'),
+            "model.objective": (
+                layout.maximize is not None,
+                'minimize = "..." or maximize = "..."',
+            ),
+            "study.horizon": (
+                settings.horizon or not (settings.transients and layout.states.size),
+                "how long a response lasts, or set transients = false",
+            ),
+        }
+        mistakes = [
+            Mistake(key, f"is missing, and a back-off needs it. Give {what}.")
+            for key, (given, what) in wanted.items()
+            if not given
+        ]
+        if mistakes:
+            raise StudyError(*mistakes)
+
+    def run(self) -> Answer:
+        nominal = nominal_optimum(self.context)
+        if nominal.point is None:
+            return self.answer(None, nominal, None)
+        candidate, check = find_verified(self.context, nominal.point.decisions)
+        if candidate.status == "infeasible":
+            return self._without_safe_point(nominal.point, candidate)
+        return self.answer(nominal.point, candidate, check)
+
+    def verify(self, decisions: Array) -> Verification:
+        """Check given decisions on the true model, as `backoff-fw verify` does."""
+        return verify_point(self.context, decisions)
+
+    def answer(
+        self, nominal: OperatingPoint | None, candidate: Candidate, check: Verification | None
+    ) -> Answer:
+        """The keys of a back-off result. It is `solved` only with a check that passed."""
+        context = self.context
+        if candidate.status == "solved" and not (check and check.passed):
+            candidate = evolve(candidate, status="failed", message="The point is not verified.")
+        point = (check and check.point) or candidate.point
+        sense = context.model.layout.sense
+        if (
+            nominal
+            and point
+            and check
+            and check.passed
+            and sense * (nominal.objective - point.objective) > 0
+        ):
+            # A safe point is a nominal one too, so the nominal optimum was only a local one.
+            better = nominal_optimum(context, [point.decisions]).point or point
+            nominal = min(better, point, key=lambda p: sense * p.objective)
+        for warning in check.warnings if check else ():
+            context.warn(warning)
+        found = values.backoff_values(context, nominal, candidate, check)
+        return Answer(candidate.status, found, candidate.message)
+
+    def _without_safe_point(self, nominal: OperatingPoint, candidate: Candidate) -> Answer:
+        context = self.context
+        context.progress("No point is safe: finding the flexibility index")
+        scaled = context.with_model(with_scaled_disturbances(context.model))
+        widest, check = find_verified(scaled, np.append(nominal.decisions, _SMALLEST_FACTOR))
+        if check and check.passed and check.point and check.point.decisions[-1] > 1 - 1e-6:
+            # The whole range can be met after all, from another start.
+            again, check_again = find_verified(context, check.point.decisions[:-1])
+            if again.status != "infeasible":
+                return self.answer(nominal, again, check_again)
+        answer = self.answer(nominal, candidate, None)
+        for warning in check.warnings if check else ():
+            context.warn(warning)
+        extra = values.flexibility_values(context.model.layout, widest, check)
+        return evolve(answer, values={**answer.values, **extra})
+
+    @classmethod
+    def summarize(cls, result: Mapping[str, Any]) -> Summary:
+        return describing.summarize(result)
+
+    @classmethod
+    def charts(cls, result: Mapping[str, Any]) -> Sequence[Chart]:
+        return describing.charts(result)

@@ -1,0 +1,138 @@
+"""The best steady state under the nominal disturbance, with no thought for safety."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+from attrs import evolve
+
+from backoff_fw._arrays import Array
+from backoff_fw._backoff.program import SteadyProgram
+from backoff_fw._errors import SimulationError, StudyError
+from backoff_fw._models.numeric import Compiled
+from backoff_fw._plugins.context import Context
+from backoff_fw._plugins.records import Candidate
+from backoff_fw._solving.problems import LinearProblem, NonlinearProblem
+
+_RANDOM_STARTS = 3
+_SHORT_STEPS = 60
+_UNBOUNDED = "The objective is unbounded. Give the decisions a min and a max."
+
+
+def nominal_optimum(context: Context, starts: Sequence[Array] = ()) -> Candidate:
+    """The best of the local optima from `starts`, or from the guess and a few seeded points.
+
+    `infeasible` is proven, by an LP, only for an affine model.
+    """
+    context.progress("Finding the nominal optimum")
+    search = _NominalSearch(context)
+    found = []
+    for start in starts or search.starts():
+        found.append(search.from_start(start))
+        if context.seconds_left() <= 0:
+            break
+    solved = [candidate for candidate in found if candidate.point is not None]
+    if not solved:
+        return search.with_proof(found[0])
+    costs = [context.model.layout.sense * c.point.objective for c in solved if c.point]
+    # Among equals the first wins, which is the one from the user's guess.
+    good_enough = min(costs) + 1e-7 * search.program.cost_scale
+    return next(c for c, cost in zip(solved, costs, strict=True) if cost <= good_enough)
+
+
+class _NominalSearch:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._decisions = context.model.layout.decisions
+        try:
+            program = self.program = SteadyProgram(context.model, self._decisions.nominal)
+        except SimulationError as error:
+            advice = "Give guesses nearer to where the plant runs, or check that equation."
+            raise StudyError.at(error.key, f"{error}. {advice}") from None
+        scales = np.maximum(program.excess_spans, 1e-3 * program.excess_terms)
+        self._rows = ca.vertcat(program.balances, program.excess / np.where(scales > 0, scales, 1))
+        lower, upper = program.bounds(self._decisions.lower, self._decisions.upper)
+        self._problem = NonlinearProblem(
+            function=ca.Function("nominal", [program.x, ca.SX(0, 1)], [program.cost, self._rows]),
+            guess=np.zeros(lower.size),
+            lower=lower,
+            upper=upper,
+            row_lower=np.r_[np.zeros(program.balances.numel()), np.full(scales.size, -np.inf)],
+            row_upper=0,
+            name="nominal",
+        )
+
+    def starts(self) -> list[Array]:
+        guess, widths = self._decisions.nominal, self.program.widths
+        lower = np.maximum(self._decisions.lower, guess - widths)
+        upper = np.minimum(self._decisions.upper, guess + widths)
+        rng = self._context.rng("nominal starts")
+        return [guess, *rng.uniform(lower, upper, (_RANDOM_STARTS, guess.size))]
+
+    def from_start(self, start: Array) -> Candidate:
+        """One NLP; or a walk in short steps, where its answer lies on another branch."""
+        program, decisions = self.program, self._decisions
+        radius, reached = np.inf, Candidate(status="failed", message="No steady optimum was found.")
+        for _ in range(_SHORT_STEPS):
+            reach = radius * program.widths
+            lower, upper = program.bounds(
+                np.maximum(decisions.lower, start - reach),
+                np.minimum(decisions.upper, start + reach),
+            )
+            try:
+                guess = program.encode(start)
+            except SimulationError:
+                return reached
+            found = self._context.solve(
+                self._problem.changed(guess=guess, lower=lower, upper=upper)
+            )
+            if found.status != "optimal" or found.x is None:
+                return reached if reached.point else self._no_optimum(found.status, found.message)
+            try:
+                point = self._context.model.steady_states.at(program.decode(found.x))
+            except SimulationError:
+                point = None
+            if point is None or not program.agrees(found.x, point):
+                radius = min(radius / 4, 0.25)
+                if radius < 1e-6:
+                    break
+                continue
+            reached = Candidate(status="solved", point=point)
+            if np.all(abs(point.decisions - start) < 0.99 * reach):
+                break
+            start = point.decisions
+        return reached
+
+    def _no_optimum(self, status: str, said: str) -> Candidate:
+        if status == "infeasible":
+            message = "No steady state meets the limits, even without a disturbance."
+            return Candidate(status="infeasible", message=message)
+        if status == "unbounded":
+            return Candidate(status="failed", message=_UNBOUNDED)
+        message = f"The solver stopped before the nominal optimum ({said})."
+        return Candidate(status="limit" if status == "limit" else "failed", message=message)
+
+    def with_proof(self, candidate: Candidate) -> Candidate:
+        """On an affine model an LP settles what a local solver could not."""
+        if not self._context.model.is_affine or candidate.status == "limit":
+            return candidate
+        p, x = self._problem, self.program.x
+        slope = ca.gradient(self.program.cost, x)
+        linear = Compiled([x], [self._rows, ca.jacobian(self._rows, x), slope], (1,))
+        rows, matrix, cost = linear(p.guess)
+        found = self._context.solve(
+            LinearProblem(
+                cost=cost if slope.is_constant() else 0 * cost,
+                matrix=matrix,
+                row_lower=p.row_lower - rows,
+                row_upper=p.row_upper - rows,
+                lower=p.lower,
+                upper=p.upper,
+                name="nominal",
+            )
+        )
+        if found.status in ("infeasible", "unbounded"):
+            return evolve(self._no_optimum(found.status, ""), proven=found.proven)
+        return candidate

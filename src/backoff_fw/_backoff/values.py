@@ -1,0 +1,171 @@
+"""The keys of a back-off result."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from backoff_fw._arrays import Array
+from backoff_fw._backoff.verification import Verification
+from backoff_fw._errors import SimulationError, TimeLimitError
+from backoff_fw._models.layout import Constraint, Layout
+from backoff_fw._models.steady import OperatingPoint
+from backoff_fw._plugins.context import Context
+from backoff_fw._plugins.records import Candidate, Trajectory, WorstCase
+
+_MAX_TRAJECTORIES = 4
+_MAX_SAMPLES = 300
+
+
+def backoff_values(
+    context: Context,
+    nominal: OperatingPoint | None,
+    candidate: Candidate,
+    check: Verification | None,
+) -> dict[str, Any]:
+    layout = context.model.layout
+    infeasible = candidate.status == "infeasible"
+    point = None if infeasible else (check and check.point) or candidate.point
+    cost = layout.sense * (point.objective - nominal.objective) if point and nominal else None
+    cases = (check and check.worst_cases) or candidate.worst_cases
+    found = {
+        "nominal": point_values(layout, nominal),
+        "backoff": point_values(layout, point),
+        "cost": None if cost is None else max(cost, 0.0),
+        "constraints": _constraints(layout, cases, None if infeasible else candidate.prices, check),
+        "verification": _verification(check),
+        "maximize": layout.maximize,
+        "units": {v.name: v.unit for v in (*layout.decisions, *layout.disturbances) if v.unit},
+        "trajectories": _trajectories(context, nominal, check) if check else [],
+        **candidate.details,
+    }
+    if infeasible:
+        found |= {"proven": candidate.proven, "flexibility_index": None if nominal else 0.0}
+    return found
+
+
+def point_values(layout: Layout, point: OperatingPoint | None) -> dict[str, Any] | None:
+    if point is None:
+        return None
+    return {
+        "objective": point.objective,
+        "decisions": layout.decisions.by_name(point.decisions),
+        "states": layout.states.by_name(point.states) | layout.unknowns.by_name(point.unknowns),
+    }
+
+
+def flexibility_values(
+    layout: Layout, widest: Candidate, check: Verification | None
+) -> dict[str, Any]:
+    """The index, the decisions that reach it, and the constraints that conflict there."""
+    if not (check and check.passed and check.point):
+        return {"flexibility_index": 0.0 if widest.status == "infeasible" else None}
+    prices = np.zeros(len(layout.constraints)) if widest.prices is None else widest.prices
+    weights = prices * check.scales
+    rows = np.flatnonzero(weights > 1e-4 * weights.max())
+    return {
+        "flexibility_index": check.point.decisions[-1],
+        "flexibility_decisions": layout.decisions.by_name(check.point.decisions[:-1]),
+        "conflict": [layout.constraints[row].name for row in rows],
+    }
+
+
+def _constraints(
+    layout: Layout, cases: tuple[WorstCase, ...], prices: Array | None, check: Verification | None
+) -> list[dict[str, Any]]:
+    entries = []
+    for row, case in enumerate(cases):
+        constraint = layout.constraints[row]
+        scale = check.scales[row] if check and check.scales.size else abs(constraint.limit or 1)
+        response = check.responses.get(row) if check else None
+        entries.append(
+            {
+                "name": constraint.name,
+                "margin": 0.0 - case.excess,
+                "time": case.time,
+                "disturbance": _disturbance(layout, case.disturbance),
+                "price": None if prices is None else prices[row],
+                "limit": constraint.limit,
+                "unit": constraint.unit,
+                "scale": scale,
+                "settled": math.isinf(case.time) or _peaks_at_rest(response, row, case, scale),
+            }
+        )
+    return entries
+
+
+def _disturbance(layout: Layout, disturbance: Array) -> dict[str, Any]:
+    """A step by name. A sequence gives each name a list with an entry for each sample."""
+    if disturbance.ndim == 1:
+        return layout.disturbances.by_name(disturbance)
+    steps = [layout.disturbances.by_name(step) for step in disturbance]
+    return {v.name: [step[v.name] for step in steps] for v in layout.disturbances}
+
+
+def _peaks_at_rest(response: Trajectory | None, row: int, case: WorstCase, scale: float) -> bool:
+    if response is None or response.ending != "settled" or case.time == 0:
+        return False
+    return bool(case.excess - response.excess[-1, row] <= 1e-6 * scale)
+
+
+def _verification(check: Verification | None) -> dict[str, Any] | None:
+    if check is None:
+        return None
+    return {
+        "passed": check.passed,
+        "violation": check.violation,
+        "scenarios": check.scenarios,
+        "checked": check.checked,
+        "failure": check.failure and str(check.failure),
+        **check.details,
+    }
+
+
+def _trajectories(
+    context: Context, nominal: OperatingPoint | None, check: Verification
+) -> list[dict[str, Any]]:
+    """The tightest worst cases, at the checked point and at the nominal optimum."""
+    moving = [row for row, path in check.responses.items() if np.ptp(path.excess[:, row]) > 0]
+    moving.sort(key=lambda row: -check.worst_cases[row].excess / check.scales[row])
+    entries = []
+    for row in moving[:_MAX_TRAJECTORIES]:
+        case, constraint = check.worst_cases[row], context.model.layout.constraints[row]
+        paths = {"backoff": check.responses[row]}
+        if nominal and not context.has("approximator"):
+            simulator = context.simulator
+        else:
+            simulator = context.with_part("simulator", "cvodes").simulator
+        try:
+            if nominal and case.disturbance.ndim == 1:
+                paths["nominal"] = simulator.respond(nominal, case.disturbance)
+        except (SimulationError, TimeLimitError):
+            pass  # It is only a figure; the nominal optimum is not claimed to be safe.
+        until = max(context.settings.horizon or 0, case.time if math.isfinite(case.time) else 0)
+        for place, path in paths.items():
+            entries.append(_trajectory(context.model.layout, constraint, row, place, path, until))
+    return entries
+
+
+def _trajectory(
+    layout: Layout, constraint: Constraint, row: int, place: str, path: Trajectory, until: float
+) -> dict[str, Any]:
+    count = min(int(np.searchsorted(path.time, until)) + 1, len(path.time))
+    excess = path.excess[:count, row]
+    # Thinning keeps each stretch's extremes, so that no peak is lost from the figure.
+    stretches = np.array_split(np.arange(count), min(count, _MAX_SAMPLES // 2))
+    extremes = [s[pick(excess[s])] for s in stretches for pick in (np.argmin, np.argmax)]
+    kept = np.unique([0, *extremes, count - 1])
+    value = (constraint.limit or 0.0) + (excess if constraint.is_upper else -excess)[kept]
+    series = {constraint.name: value}
+    for variables, columns in ((layout.states, path.states), (layout.inputs, path.inputs)):
+        if columns is not None and variables.size <= 30:
+            series = dict(zip(variables.labels, columns[kept].T, strict=False)) | series
+    return {
+        "name": f"{constraint.name} at the {place} point",
+        "constraint": constraint.name,
+        "point": place,
+        "time": path.time[kept],
+        "series": series,
+    }
