@@ -5,6 +5,7 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+from attrs import evolve
 from scipy import sparse
 
 from backoff_fw.api import LinearProblem, Solution, Solver, SolverOptions, StudyError, suggest
@@ -52,6 +53,17 @@ class Highs(Solver):
         return version("highspy")
 
     def solve(self, problem: LinearProblem, time_limit: float) -> Solution:
+        if problem.hessian is None or (size := _likely_size(problem)) == 1:
+            return self._solve(problem, time_limit)
+        # Its QP method passes over steps below about 1e-6, such as those of an MPC near rest.
+        vectors = ("cost", "lower", "upper", "row_lower", "row_upper")
+        magnified = problem.changed(**{name: getattr(problem, name) / size for name in vectors})
+        found = self._solve(magnified, time_limit)
+        if found.x is None or found.duals is None:
+            return found
+        return evolve(found, x=found.x * size, duals=found.duals * size)
+
+    def _solve(self, problem: LinearProblem, time_limit: float) -> Solution:
         highs, last = self._highs, self._loaded
         mixed = problem.problem_class == "milp"
         if last and problem.matrix is last.matrix and problem.hessian is last.hessian and not mixed:
@@ -140,6 +152,17 @@ class Highs(Solver):
         if new[2] != old[2]:
             highs.changeRowsBounds(rows.size, rows, p.row_lower, p.row_upper)
         self._vectors = new
+
+
+def _likely_size(p: LinearProblem) -> float:
+    """Roughly that of a QP's solution, as a power of two and at most one."""
+    curvature, slope = (abs(m.data).max(initial=1e-100) for m in (p.hessian, p.matrix))
+    rows = np.maximum(p.row_lower, -p.row_upper).max(initial=0) / slope
+    size = max(abs(p.cost).max() / curvature, rows, np.maximum(p.lower, -p.upper).max())
+    if size <= 0 or size >= 1 or p.integer is not None:
+        return 1.0
+    # Any more, and the bounds grow so wide that it stalls.
+    return 2.0 ** max(math.ceil(math.log2(size)), -12)
 
 
 def _vectors(p: LinearProblem) -> tuple[bytes, bytes, bytes]:

@@ -133,7 +133,9 @@ class CheckedSolver:
 
     def _settle(self, question: LinearProblem) -> Solution:
         classes = self.backend.problem_classes
-        if "qp" in classes and question.problem_class not in classes:
+        # Without an objective, an interior-point method runs off along any open direction.
+        wants_curve = self._is_local or "lp" not in classes
+        if wants_curve and "qp" in classes and question.integer is None:
             question = slightly_curved(question)
         return self._judge(question, self._ask(question))
 

@@ -97,7 +97,7 @@ def ray_problem(problem: LinearProblem) -> LinearProblem:
 
 
 def slightly_curved(question: LinearProblem) -> LinearProblem:
-    """Either of those two as a QP with the same verdict, for a solver that takes no LP."""
+    """Either of those two as a QP with the same verdict, for a solver that is poor at LPs."""
     return question.changed(hessian=1e-3 * sparse.eye_array(question.cost.size))
 
 
