@@ -23,6 +23,8 @@ _STATUSES: dict[str, Any] = {
     "kMemoryLimit": "limit",
 }
 _BY_COLUMNS = _TRIANGULAR = _MINIMISE = 1
+# On an LP with fewer nonzeros, presolve takes longer than it saves.
+_PRESOLVE_FROM = 2000
 
 
 class Highs(Solver):
@@ -65,7 +67,7 @@ class Highs(Solver):
 
     def _solve(self, problem: LinearProblem, time_limit: float) -> Solution:
         highs, last = self._highs, self._loaded
-        mixed = problem.problem_class == "milp"
+        mixed = problem.integer is not None
         if last and problem.matrix is last.matrix and problem.hessian is last.hessian and not mixed:
             self._update(problem)
         else:
@@ -123,6 +125,9 @@ class Highs(Solver):
             np.zeros(columns, np.int32) if p.integer is None else np.array(p.integer, np.int32)
         )
         self._loaded = None
+        if "presolve" not in self.options.native:
+            small = p.problem_class == "lp" and A.nnz < _PRESOLVE_FROM
+            self._highs.setOptionValue("presolve", "off" if small else "choose")
         outcome = self._highs.passModel(
             columns, rows, A.nnz, _BY_COLUMNS, _MINIMISE, p.offset, p.cost, p.lower, p.upper,
             p.row_lower, p.row_upper, A.indptr, A.indices, A.data, integer,

@@ -20,11 +20,9 @@ from scipy import sparse
 from backoff_fw._arrays import Array
 from backoff_fw._solving.problems import LinearProblem, NonlinearProblem, Problem
 
-_ROUNDING = 1e-12
 _DENSE_UP_TO = 20_000
 # Rows and columns that are smaller than this look like noise, and are held to no finer a scale.
 _SMALLEST_SCALE = 1e-6
-_FAR = 1e7
 # A share of the objective. Slopes of an NLP may come from differences, and its duals are rougher.
 _NONLINEAR_LOSS = 1e-3
 
@@ -63,36 +61,9 @@ class Auditor:
         self._matrices: _Matrices | None = None
         self._derived = lru_cache(maxsize=16)(_with_slopes)
 
-    def examine(self, problem: Problem, x: Array, duals: Array | None) -> Finding:
-        """Check feasibility and, where there are duals, optimality."""
-        if isinstance(problem, LinearProblem) and problem.integer is None:
-            finding = self._plainly_right(problem, x, duals)
-            if finding:
-                return finding
-        return self._weigh(problem, x, duals)
-
-    def _plainly_right(self, p: LinearProblem, x: Array, duals: Array | None) -> Finding | None:
-        """The usual case in few operations: right to rounding, whatever the scale."""
-        matrices = self._of(p)
-        values = np.concatenate((matrices.A.dot(x), x))
-        from_lower = values - np.concatenate((p.row_lower, p.lower))
-        from_upper = np.concatenate((p.row_upper, p.upper)) - values
-        distances = np.minimum(from_lower, from_upper)
-        nearest = distances[distances.argmin()]
-        if duals is None or not nearest >= -_ROUNDING:
-            return None
-        gradient, objective = p.cost, p.cost.dot(x)
-        if matrices.H is not None:
-            curving = matrices.H.dot(x)
-            gradient, objective = gradient + curving, objective + curving.dot(x) / 2
-        multipliers = np.concatenate((duals, gradient - matrices.transposed.dot(duals)))
-        room = np.minimum(np.where(multipliers > 0, from_lower, from_upper), _FAR)
-        if not np.abs(multipliers).dot(room) <= self.allowed * min(1.0, abs(objective)):
-            return None
-        return Finding(x, float(objective + p.offset), max(0.0, -float(nearest)))
-
     @np.errstate(all="ignore")
-    def _weigh(self, problem: Problem, given: Array, duals: Array | None) -> Finding:
+    def examine(self, problem: Problem, given: Array, duals: Array | None) -> Finding:
+        """Check feasibility and, where there are duals, optimality."""
         # The rows are checked after rounding, which exposes a leak through a big coefficient.
         x = np.clip(given, problem.lower, problem.upper)
         moved = abs(x - given) / np.maximum(1, abs(given))
@@ -188,13 +159,12 @@ def largest(sizes: Any, axis: int) -> Array:
 
 
 class _Matrices:
-    """A linear problem's matrices in the form that is quickest to multiply."""
+    """A linear problem's matrices, and their scales."""
 
     def __init__(self, problem: LinearProblem) -> None:
         self.matrix, self.hessian = problem.matrix, problem.hessian
-        self.A = _quickest(problem.matrix)
-        self.transposed = self.A.T
-        self.H = None if problem.hessian is None else _quickest(problem.hessian)
+        self.A = quickest(problem.matrix)
+        self.H = None if problem.hessian is None else quickest(problem.hessian)
 
     @cached_property
     def sizes(self) -> Any:
@@ -208,7 +178,8 @@ class _Matrices:
         return np.clip(rows, _SMALLEST_SCALE, 1), 1 / np.clip(columns, _SMALLEST_SCALE, 1)
 
 
-def _quickest(matrix: Any) -> Any:
+def quickest(matrix: Any) -> Any:
+    """A sparse matrix in the form that is quickest to multiply."""
     rows, columns = matrix.shape
     return matrix.toarray() if rows * columns <= _DENSE_UP_TO else matrix
 

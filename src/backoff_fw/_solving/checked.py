@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable
 from typing import get_args
 
-import numpy as np
 from attrs import define, evolve
 
 from backoff_fw._errors import StudyError
@@ -21,6 +20,7 @@ from backoff_fw._solving.questions import (
     slightly_curved,
     start,
 )
+from backoff_fw._solving.quick import QuickCheck
 from backoff_fw._solving.scaling import Rescaled
 from backoff_fw._solving.solver import Solver, SolverOptions
 
@@ -60,6 +60,7 @@ class CheckedSolver:
         # What takes NLPs searches near its start, so its failure to find a point proves nothing.
         self._is_local = "nlp" in solver.problem_classes
         self._deadline = math.inf
+        self._quick: QuickCheck | None = None
 
     def solve(self, problem: Problem) -> Solution:
         """The solution, with its objective and residual recomputed.
@@ -68,21 +69,37 @@ class CheckedSolver:
         """
         seconds = min(self._seconds_left(), self._options.time_limit or math.inf)
         self._deadline = time.monotonic() + seconds
-        screened = screen(problem, self._options.tolerance)
-        solution = screened if isinstance(screened, Solution) else self._solve(screened)
+        if isinstance(problem, LinearProblem):
+            solution = self._solve_linear(problem)
+        elif isinstance(screened := screen(problem, self._options.tolerance), Solution):
+            solution = screened
+        else:
+            solution = self._judge(screened, self._ask(screened))
         tally = self.tally
         tally.solves += 1
-        tally.failures += solution.status == "failed"
-        if solution.status == "optimal":
-            tally.residual = max(tally.residual, solution.residual or 0.0)
+        if solution.status == "failed":
+            tally.failures += 1
+        elif solution.status == "optimal" and (solution.residual or 0) > tally.residual:
+            tally.residual = solution.residual or 0
         return solution
 
-    def _solve(self, problem: Problem) -> Solution:
-        if not isinstance(problem, LinearProblem):
-            return self._judge(problem, self._ask(problem))
+    def _solve_linear(self, problem: LinearProblem) -> Solution:
+        quick = self._quick
+        if not (quick and problem.matrix is quick.matrix and problem.hessian is quick.hessian):
+            quick = self._quick = QuickCheck(problem)
+        usual = problem.integer is None and quick.admits(problem)
+        if not usual:
+            screened = screen(problem, self._options.tolerance)
+            if isinstance(screened, Solution):
+                return screened
+            problem = screened
         if self._export:
             self._export(problem)
-        solution = self._judge(problem, self._confirm(problem, self._ask(problem)))
+        answer = self._ask(problem)
+        return (usual and quick.accept(problem, answer)) or self._scrutinise(problem, answer)
+
+    def _scrutinise(self, problem: LinearProblem, answer: Solution) -> Solution:
+        solution = self._judge(problem, self._confirm(problem, answer))
         # A limit with time to spare is one of iterations, unless a MILP's gap or nodes set it.
         stalled = solution.status == "limit" and problem.integer is None
         if not (solution.status == "failed" or stalled) or time.monotonic() > self._deadline:
@@ -182,7 +199,7 @@ class CheckedSolver:
 
 
 def _well_formed(problem: Problem, answer: Solution) -> Solution:
-    """The answer with arrays of the right sizes, and with no figure that is not a number."""
+    """The answer with arrays of the right sizes, and a bound only if it is finite."""
     if not isinstance(answer, Solution) or answer.status not in _STATUSES:
         raise TypeError(f"solve must return a Solution with a status in {_STATUSES}")
     x, duals, bound = answer.x, answer.duals, answer.bound
@@ -190,8 +207,6 @@ def _well_formed(problem: Problem, answer: Solution) -> Solution:
         raise ValueError(f"x has the shape {x.shape}, not {problem.lower.shape}")
     if duals is not None and duals.shape != problem.row_lower.shape:
         raise ValueError(f"duals have the shape {duals.shape}, not {problem.row_lower.shape}")
-    if x is not None and not math.isfinite(np.vdot(x, x)):
-        answer = evolve(answer, x=None)
     if bound is not None and not abs(bound) < 1e20:
         answer = evolve(answer, bound=None)
     return answer

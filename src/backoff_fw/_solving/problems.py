@@ -13,6 +13,7 @@ from backoff_fw._arrays import Array
 
 SolverStatus: TypeAlias = Literal["optimal", "infeasible", "unbounded", "limit", "failed"]
 PROBLEM_CLASSES = ("lp", "milp", "qp", "nlp")
+_VECTORS = frozenset({"cost", "row_lower", "row_upper", "lower", "upper"})
 
 
 def _floats(values: Any) -> Array:
@@ -37,6 +38,10 @@ def _sparse(matrix: Any) -> Any:
     return matrix
 
 
+def _is_like(new: Any, old: Array) -> bool:
+    return type(new) is np.ndarray and new.shape == old.shape and new.dtype == old.dtype
+
+
 def _spread(problem: Any, columns: int, rows: int) -> None:
     """Turn bounds given as one number into one for each column or row."""
     sizes = (("lower", columns), ("upper", columns), ("row_lower", rows), ("row_upper", rows))
@@ -45,7 +50,7 @@ def _spread(problem: Any, columns: int, rows: int) -> None:
             object.__setattr__(problem, name, np.full(size, getattr(problem, name)))
 
 
-@frozen(eq=False, kw_only=True)
+@frozen(eq=False, kw_only=True, slots=False)
 class LinearProblem:
     """An LP, a MILP (with `integer`) or a convex QP (with `hessian`).
 
@@ -88,7 +93,14 @@ class LinearProblem:
         return "lp" if self.hessian is None else "qp"
 
     def changed(self, **changes: Any) -> LinearProblem:
-        return evolve(self, **changes)
+        own = self.__dict__
+        for name, new in changes.items():
+            if not (name in _VECTORS and _is_like(new, own[name])):
+                return evolve(self, **changes)
+        # New vectors of the same form need no conversion, and a loop feels the saving.
+        copy = object.__new__(type(self))
+        copy.__dict__.update(own, **changes)
+        return copy
 
     def evaluate(self, x: Array) -> tuple[float, Array]:
         """The objective and the rows at a point."""
@@ -131,7 +143,7 @@ class NonlinearProblem:
 Problem: TypeAlias = LinearProblem | NonlinearProblem
 
 
-@frozen(eq=False)
+@frozen(eq=False, slots=False)
 class Solution:
     """A solver's answer.
 

@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 import math
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from backoff_fw._arrays import Array
 from backoff_fw._solving.audit import largest
-from backoff_fw._solving.problems import LinearProblem, Problem, Solution
+from backoff_fw._solving.problems import LinearProblem, NonlinearProblem, Problem, Solution
+
+AnyProblem = TypeVar("AnyProblem", LinearProblem, NonlinearProblem)
 
 
-def screen(problem: Problem, tolerance: float) -> Problem | Solution:
+def screen(problem: AnyProblem, tolerance: float) -> AnyProblem | Solution:
     """The solution if it is plain; otherwise the problem, fit for any back end."""
     p = problem
-    if not math.isfinite(_sum_of_squares(p)):
+    if not all(np.isfinite(figures).all() for figures in _figures(p)):
         return _no_number(p)
     lower, upper = np.concatenate((p.row_lower, p.lower)), np.concatenate((p.row_upper, p.upper))
     # No finite number lies between bounds that are both infinite on one side.
     ordered = np.maximum(lower, -1e300) <= np.minimum(upper, 1e300)
-    if p.lower.size and ordered[ordered.argmin()]:
+    if p.lower.size and ordered.all():
         return p
     if np.isnan(lower).any() or np.isnan(upper).any():
         return _no_number(p)
@@ -36,12 +39,10 @@ def screen(problem: Problem, tolerance: float) -> Problem | Solution:
     )
 
 
-def _sum_of_squares(p: Problem) -> float:
-    """The quickest test for NaN and infinity in all of a problem's figures but its bounds."""
+def _figures(p: Problem) -> list[Any]:
     if not isinstance(p, LinearProblem):
-        return float(np.vdot(p.guess, p.guess))
-    total = np.vdot(p.cost, p.cost) + np.vdot(p.matrix.data, p.matrix.data) + p.offset
-    return float(total if p.hessian is None else total + np.vdot(p.hessian.data, p.hessian.data))
+        return [p.guess]
+    return [p.cost, p.offset, p.matrix.data, 0 if p.hessian is None else p.hessian.data]
 
 
 def _no_number(p: Problem) -> Solution:
