@@ -2,18 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import contextlib
+from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
-from attrs import evolve
+from attrs import evolve, frozen
 
 from backoff_fw._arrays import Array
-from backoff_fw._backoff.verification import PASSING_VIOLATION, Verification, verify_point
-from backoff_fw._errors import TimeLimitError
+from backoff_fw._backoff.program import SteadyProgram
+from backoff_fw._backoff.verification import (
+    PASSING_VIOLATION,
+    Verification,
+    excess_scales,
+    verify_point,
+)
+from backoff_fw._errors import SimulationError, TimeLimitError
+from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
-from backoff_fw._plugins.records import BackoffProblem, Box, Candidate, Region
+from backoff_fw._plugins.method import Status
+from backoff_fw._plugins.records import (
+    BackoffProblem,
+    Box,
+    Candidate,
+    Region,
+    Trajectory,
+    WorstCase,
+)
 
 _MAX_ROUNDS = 8
+_MAX_FITS = 7
+_TIGHTENINGS_ON_A_FIT = 6
+_EXACT = 1e-10
+_SAFE = PASSING_VIOLATION / 4
 
 
 def find_verified(context: Context, start: Array) -> tuple[Candidate, Verification | None]:
@@ -22,8 +43,9 @@ def find_verified(context: Context, start: Array) -> tuple[Candidate, Verificati
     box = Box.of(layout.disturbances)
     problem = BackoffProblem(box=box, start=start, tightening=np.zeros(len(layout.constraints)))
     check = None
+    optimize = (_StandIn(context) if context.has("approximator") else context.optimizer).optimize
     for attempt in range(_MAX_ROUNDS):
-        candidate: Candidate = _optimizer(context, problem, check, attempt)(problem)
+        candidate: Candidate = optimize(problem)
         if candidate.status != "solved" or candidate.point is None:
             return candidate, None
         known = [*problem.scenarios, *(case.disturbance for case in candidate.worst_cases)]
@@ -38,20 +60,6 @@ def find_verified(context: Context, start: Array) -> tuple[Candidate, Verificati
     cause = check.failure or f"it breaks a limit by a share of {check.violation:.2g}"
     message = f"The best point found fails its verification: {cause}."
     return evolve(candidate, status="failed", message=message), check
-
-
-def _optimizer(
-    context: Context, problem: BackoffProblem, check: Verification | None, attempt: int
-) -> Callable[[BackoffProblem], Candidate]:
-    if not context.has("approximator"):
-        return context.optimizer.optimize
-    region = Region(
-        point=context.model.steady_states.at(problem.start),
-        box=problem.box,
-        trajectories=tuple(check.responses.values()) if check else (),
-        refinement=attempt,
-    )
-    return context.with_model(context.approximator.approximate(region).model).optimizer.optimize
 
 
 def _with_violations(
@@ -72,3 +80,218 @@ def _with_violations(
     return evolve(
         problem, start=candidate.point.decisions, scenarios=tuple(scenarios), tightening=tightening
     )
+
+
+@frozen(eq=False, kw_only=True)
+class _Outcome:
+    """An optimum of the approximation, with its point and worst cases as the true model has them.
+
+    `gaps` are the true peaks less the approximate ones. `excess` is what is left to remove, and
+    `cost` what the point would come to, by its prices, with every limit just met.
+    """
+
+    candidate: Candidate
+    point: OperatingPoint
+    gaps: Array
+    excess: Array
+    scales: Array
+    cost: float
+    waste: float
+
+
+class _StandIn:
+    """Solves a problem for the true model with an optimizer that sees only an approximation.
+
+    Each limit is moved by the gap between its true and its approximate peak. The fit is made
+    again, finer and around the newest answer, until two fits agree on the objective.
+    """
+
+    def __init__(self, context: Context) -> None:
+        self._context, self._truth = context, context.with_part("simulator", "cvodes").simulator
+        self._work: Counter[str] = Counter()
+        self._fits, self._is_fine = 0, False
+        self._last: _Outcome | None = None
+        self._scenarios: list[Array] = []
+
+    def optimize(self, problem: BackoffProblem) -> Candidate:
+        self._problem = problem
+        try:
+            found = self._refine()
+        except TimeLimitError as error:
+            found = self._best_so_far("limit", str(error))
+        except SimulationError as error:
+            found = self._best_so_far("failed", f"The true model fails at the best point: {error}.")
+        if not self._fits:
+            return found
+        report = {**self._fit.details, "error": self._fit.error, "fits": self._fits, **self._work}
+        if last := self._last:
+            names = [constraint.name for constraint in self._context.model.layout.constraints]
+            report["gap"] = float(np.max(abs(last.gaps) / last.scales))
+            report["gaps"] = dict(zip(names, (0.0 - last.gaps).tolist(), strict=True))
+        return evolve(found, details={"approximation": report})
+
+    def _refine(self) -> Candidate:
+        point = self._true_point(self._problem.start)
+        if not self._fits:
+            self._start = point
+            self._span = SteadyProgram(self._context.model, point.decisions).cost_scale
+            self._refit(point)
+        before, tries, pad = None, 0, 0.0 * self._problem.tightening
+        while True:
+            gaps = self._gaps(point)
+            tightening = self._problem.tightening + gaps + pad
+            found = self._stand_in.optimizer.optimize(
+                evolve(
+                    self._problem,
+                    start=point.decisions,
+                    tightening=tightening,
+                    scenarios=self._known(),
+                )
+            )
+            self._work.update({k: v for k, v in found.details.items() if isinstance(v, int)})
+            self._context.check_time()
+            try:
+                if found.point is None or found.status in ("limit", "failed"):
+                    if self._is_exact or self._fits >= 3:
+                        return self._best_so_far(found.status, found.message)
+                    self._refit(point)
+                    continue
+                now = self._last = self._on_true_model(found, found.point)
+            except SimulationError as error:
+                if self._is_exact or self._fits >= _MAX_FITS:
+                    raise
+                self._note([] if error.disturbance is None else [error.disturbance])
+                with contextlib.suppress(SimulationError):
+                    point = self._true_point((point.decisions + found.point.decisions) / 2)
+                self._refit(point)
+                continue
+            point, tries = now.point, tries + 1
+            is_safe = bool(np.all(now.excess <= _SAFE * now.scales))
+            if not self._is_fine and before is not None:
+                self._is_fine = self._agree(before, now)
+            if found.status == "infeasible" and self._is_fine and not is_safe and not pad.any():
+                return now.candidate
+            if is_safe and self._is_fine and now.waste <= self._resolution(now) / 10:
+                return evolve(now.candidate, status="solved")
+            # The gaps change less each time, so this much more is likely to end on the safe side.
+            pad = (
+                0.2 * np.maximum(now.gaps - gaps, 0) * (found.status == "solved" and self._is_fine)
+            )
+            if self._is_fine and tries < _TIGHTENINGS_ON_A_FIT:
+                continue
+            if self._fits >= _MAX_FITS and not self._is_fine:
+                self._is_fine = True
+                self._context.warn(
+                    "The finest fits still differ on the objective, so a better point may exist."
+                )
+            elif self._fits > _MAX_FITS or self._is_exact:
+                message = "The approximate and the true margins do not come together."
+                return (
+                    evolve(now.candidate, status="solved")
+                    if is_safe
+                    else self._best_so_far("limit", message)
+                )
+            else:
+                before, tries = now, 0
+                self._refit(point)
+
+    def _refit(self, point: OperatingPoint) -> None:
+        """Fit around the point and the true responses there, finer than the time before."""
+        context, box = self._context, self._problem.box
+        context.progress(f"Fitting the approximation ({self._fits + 1})")
+        corners = context.rng("fit").integers(0, 2, (2, box.nominal.size))
+        probes = [box.lower, box.upper, *box.at(np.vstack([corners, 1 - corners]))]
+        paths: list[Trajectory] = []
+        for disturbance in _distinct([*probes, *self._known()]):
+            with contextlib.suppress(SimulationError):
+                paths.append(self._truth.rough.respond(point, disturbance))
+        region = Region(point=point, box=box, trajectories=tuple(paths), refinement=self._fits)
+        self._fit = context.approximator.approximate(region)
+        self._stand_in = context.with_model(self._fit.model)
+        self._fits += 1
+        self._is_exact = self._fit.error is not None and self._fit.error <= _EXACT
+        self._is_fine |= self._is_exact
+        self._last_gaps: Array | None = None
+
+    def _gaps(self, point: OperatingPoint) -> Array:
+        """The gaps at the newest point. After a new fit they are measured again."""
+        if self._last_gaps is not None:
+            return self._last_gaps
+        last, simulator = self._last, self._stand_in.simulator
+        if last is not None and last.point is point:
+            with contextlib.suppress(SimulationError):
+                near = simulator.steady_state(point.decisions)
+                peaks = [simulator.respond(near, w).peak for w in self._known()]
+                true = np.array([case.excess for case in last.candidate.worst_cases])
+                return np.asarray(true - np.max(peaks, axis=0))
+        return 0.0 * self._problem.tightening
+
+    def _on_true_model(self, found: Candidate, near: OperatingPoint) -> _Outcome:
+        self._context.progress("Comparing the approximation with the true model")
+        point = self._true_point(near.decisions)
+        self._scenarios = [case.disturbance for case in found.worst_cases]
+        scenarios = _distinct([self._problem.box.nominal, *self._known()])
+        paths = [self._truth.respond(point, disturbance) for disturbance in scenarios]
+        peaks = np.array([path.peak for path in paths])
+        cases = tuple(
+            WorstCase(float(peaks[i, row]), float(paths[i].peak_time[row]), scenarios[i])
+            for row, i in enumerate(peaks.argmax(axis=0))
+        )
+        scales = excess_scales(self._truth.algebra, point, np.ptp(peaks, axis=0))
+        gaps = peaks.max(axis=0) - [case.excess for case in found.worst_cases]
+        self._last_gaps = np.where(abs(gaps) > _SAFE / 5 * scales, gaps, 0.0)
+        excess = peaks.max(axis=0) + self._problem.tightening
+        prices = 0.0 * excess if found.prices is None or found.status != "solved" else found.prices
+        proven = found.proven and self._context.model.is_affine
+        return _Outcome(
+            candidate=evolve(found, point=point, worst_cases=cases, proven=proven),
+            point=point,
+            gaps=gaps,
+            excess=excess,
+            scales=scales,
+            cost=self._context.model.layout.sense * point.objective + float(prices @ excess),
+            waste=float(prices @ np.maximum(-excess - _SAFE * scales, 0)),
+        )
+
+    def _true_point(self, decisions: Array) -> OperatingPoint:
+        """The true steady state, at decisions moved just enough that no integrator drifts."""
+        steady, variables = self._context.model.steady_states, self._context.model.layout.decisions
+        count = steady.imbalances.numel()
+        for _ in range(8 if count else 0):
+            root = steady.solve(decisions)
+            room = np.minimum(decisions - variables.lower, variables.upper - decisions)
+            room = np.minimum(room, abs(decisions) + 1)
+            slopes = np.nan_to_num(steady.roots.slope(root, decisions)[-count:]) * room
+            decisions = decisions - room * np.linalg.lstsq(slopes, root[-count:])[0]
+            decisions = np.clip(decisions, variables.lower, variables.upper)
+        return steady.at(decisions)
+
+    def _agree(self, before: _Outcome, now: _Outcome) -> bool:
+        if before.candidate.status != now.candidate.status:
+            return False
+        if now.candidate.status == "infeasible":
+            one, other = (np.max(o.excess / o.scales) for o in (before, now))
+            return bool(abs(one - other) <= other / 4)
+        return abs(before.cost - now.cost) <= self._resolution(now)
+
+    def _resolution(self, outcome: _Outcome) -> float:
+        """The change of the objective that is not worth another fit."""
+        objective = outcome.point.objective
+        price_of_safety = abs(objective - self._start.objective)
+        return max(min(2e-4 * abs(objective), 1e-2 * price_of_safety), 1e-5 * self._span)
+
+    def _note(self, disturbances: list[Array]) -> None:
+        self._problem = evolve(self._problem, scenarios=(*self._problem.scenarios, *disturbances))
+
+    def _known(self) -> tuple[Array, ...]:
+        return _distinct([*self._problem.scenarios, *self._scenarios])
+
+    def _best_so_far(self, status: Status, message: str) -> Candidate:
+        if self._last is not None:
+            return evolve(self._last.candidate, status=status, message=message, prices=None)
+        point = self._true_point(self._problem.start) if status == "limit" else None
+        return Candidate(status=status, point=point, message=message)
+
+
+def _distinct(points: Iterable[Array]) -> tuple[Array, ...]:
+    return tuple({point.tobytes(): point for point in points}.values())

@@ -1,0 +1,120 @@
+"""The automatic fit."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from attrs import frozen
+
+from backoff_fw.api import Approximation, Approximator, Array, Region, option
+from backoff_fw_cpwl.fitting import Fit
+from backoff_fw_cpwl.form import Form
+from backoff_fw_cpwl.graph import Graph, as_matrix
+from backoff_fw_cpwl.model import PIECEWISE_LINEAR, PiecewiseLinearModel
+from backoff_fw_cpwl.steady import decision_spans
+
+FINEST = 1e-6
+_NEIGHBOURHOOD = 0.05
+"""The share of each decision's range, around the operating point, that the first fit covers."""
+
+
+@frozen
+class FitOptions:
+    tolerance: float = option(
+        0.02,
+        at_least=FINEST,
+        at_most=0.5,
+        doc="The first fit's error in each equation, as a share of the range of its terms.",
+    )
+    conservative: bool = option(
+        False, doc="Fit each constraint from its safe side: never below its true excess."
+    )
+
+
+class CpwlApproximator(Approximator):
+    """Fits a canonical piecewise-linear model to a tolerance. Kinks stay exact."""
+
+    name = "cpwl"
+    Options = FitOptions
+    provides = frozenset({PIECEWISE_LINEAR})
+    needs = frozenset({"continuous_model"})
+
+    def check(self) -> None:
+        """Raise `StudyError` if the model holds something that cannot be fitted."""
+        Graph(self.model)
+
+    @cached_property
+    def _graph(self) -> Graph:
+        return Graph(self.model)
+
+    def approximate(self, region: Region) -> Approximation:
+        rng = self.context.rng("cpwl")
+        tolerance = max(self.options.tolerance / 4**region.refinement, FINEST)
+        values = self._finite(self._samples(region, rng, 300, fresh=False))
+        trial, unseen = (self._finite(self._samples(region, rng, 200, fresh=True)) for _ in "12")
+        weights = abs(as_matrix(self._graph.rows, len(values) - 1))
+        scales = weights @ (np.ptp(values, axis=1) + 1e-8 * abs(values[:, 0])) + 1e-300
+        # Where one nonlinearity feeds another their errors add up, and each must be finer.
+        for share in (1, 1 / 2, 1 / 4, 1 / 16, 1 / 64):
+            self.context.check_time()
+            fit = Fit(self._graph, values, max(share * tolerance, FINEST / 4))
+            form = fit.form(np.zeros(scales.size))
+            if self._error(form, trial, scales) <= 0.8 * tolerance:
+                break
+        error = self._error(form, unseen, scales)
+        point = region.point
+        if self.options.conservative:
+            place = np.arange(scales.size) - point.rest.size
+            is_excess = (place >= 0) & (place < len(self.model.layout.constraints))
+            form = fit.form(fit.errors * is_excess)
+        sizes = abs(values[: point.rest.size]).max(axis=1, initial=0)
+        guesses = abs(self.model.layout.guesses[-1])
+        guesses[guesses == 0] = 1
+        sizes = np.where(sizes > 1e-9 * guesses, sizes, guesses)
+        return Approximation(
+            model=PiecewiseLinearModel(self.model, form, point, sizes),
+            region=region,
+            error=error,
+            details={"terms": form.terms, "tolerance": tolerance},
+        )
+
+    def _samples(self, region: Region, rng: np.random.Generator, count: int, fresh: bool) -> Array:
+        """Points of the region, as columns: states on the trajectories, near decisions, any step.
+
+        The fit takes its ranges from the trajectories' own rows, and from corners. `fresh` points
+        lie between the rows and inside the box.
+        """
+        point, layout = region.point, self.model.layout
+        paths = [np.hstack([path.states, path.unknowns]) for path in region.trajectories]
+        rows = np.vstack([point.rest, *(p for path in paths for p in (point.rest, path))])
+        if fresh:
+            first, share = rng.integers(len(rows), size=count), rng.random((count, 1))
+            visited = rows[first] * share + rows[first - 1] * (1 - share)
+        else:
+            extremes = np.concatenate([rows.argmin(axis=0), rows.argmax(axis=0)])
+            visited = rows[np.concatenate([extremes, rng.integers(len(rows), size=2 * count)])]
+        shares = rng.random((len(visited), region.box.nominal.size))
+        steps = rng.uniform(-1, 1, (len(visited), point.decisions.size))
+        if not fresh:
+            shares[::2], steps[::2] = shares[::2].round(), np.sign(steps[::2])
+        steps *= _NEIGHBOURHOOD / 2**region.refinement * decision_spans(layout, point.decisions)
+        decisions = np.clip(point.decisions + steps, layout.decisions.lower, layout.decisions.upper)
+        slope = np.nan_to_num(self.model.steady_states.slope(point), posinf=0, neginf=0)
+        moves = (decisions - point.decisions) @ slope.T
+        inputs = np.zeros((len(visited), layout.inputs.size))
+        others = [visited + moves, decisions, inputs, region.box.at(shares), point.rest + moves]
+        centre = [point.rest, point.decisions, inputs[0], region.box.nominal, point.rest]
+        return np.vstack([np.concatenate(centre), np.hstack(others)]).T
+
+    def _finite(self, samples: Array) -> Array:
+        """The graph's values at those of the samples that lie in the model's domain."""
+        values = self._graph.evaluate(samples)
+        return values[:, np.isfinite(values).all(axis=0)]
+
+    def _error(self, form: Form, values: Array, scales: Array) -> float:
+        """The largest distance from the model's own equations, as a share of each one's scale."""
+        samples = values[: self._graph.variables]
+        true = self._graph.function(samples).full()
+        fitted = np.column_stack([form.evaluate(sample) for sample in samples.T])
+        return float((abs(fitted - true) / scales[:, None]).max())

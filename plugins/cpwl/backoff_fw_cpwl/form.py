@@ -1,0 +1,127 @@
+"""The canonical piecewise-linear form, and the affine map that it is within one sector.
+
+    arguments = A v + N y + a        y[k] = line[k](arguments[k])        rows = B v + C y + b
+
+Each broken line is `slope s + intercept + sum_i c_i |s - knot_i|`, so each knot is one of the
+paper's terms. The signs of a line's terms say which of its segments holds, and so a *sector* is
+kept as one segment number for each line. `N` is strictly lower triangular: nonlinearities nest.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import casadi as ca
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from backoff_fw.api import Array
+from backoff_fw_cpwl.curves import BrokenLine
+
+Sector: TypeAlias = NDArray[np.intp]
+
+
+class Form:
+    """`direct` holds the weights on the variables and the constant, `nested` those on the lines.
+
+    Both are sparse, with a row for each line's argument and then one for each value. `widths`
+    are the ranges over which the arguments move. Lines that no value needs are dropped.
+    """
+
+    def __init__(
+        self, direct: Any, nested: Any, lines: Sequence[BrokenLine], widths: Array
+    ) -> None:
+        direct, nested = sparse.csr_array(direct), sparse.csr_array(nested)
+        nested.eliminate_zeros()
+        values = np.arange(len(lines), direct.shape[0])
+        needed, feeding, self._depth = np.zeros(len(lines), dtype=bool), values, 0
+        while (feeding := np.unique(nested[feeding].indices)).size:
+            needed[feeding] = True
+            self._depth += 1
+        kept = np.flatnonzero(needed)
+        rows = np.concatenate([kept, values])
+        self.direct, self.nested = direct[rows], nested[rows][:, kept]
+        self.lines, self.widths = [lines[k] for k in kept], widths[kept]
+        self.size = kept.size
+        self._each = np.arange(self.size)
+        segments = max((line.slopes.size for line in self.lines), default=1)
+        self._edges = np.full((self.size, segments + 1), np.inf)
+        self._edges[:, 0] = -np.inf
+        self._slopes, self._intercepts = np.zeros((2, self.size, segments))
+        for k, line in enumerate(self.lines):
+            count = line.slopes.size
+            self._edges[k, 1:count] = line.knots
+            self._slopes[k, :count], self._intercepts[k, :count] = line.slopes, line.intercepts
+
+    @property
+    def terms(self) -> int:
+        """The number of absolute values."""
+        return sum(line.knots.size for line in self.lines)
+
+    def derived(self, pick: Any, variables: Any = None, added: Any = None) -> Form:
+        """The values `pick @ rows + added @ (v, 1)`, in new variables with `variables @ (v, 1)`."""
+        mix = sparse.block_diag([sparse.eye_array(self.size), pick], format="csr")
+        direct = mix @ (self.direct if variables is None else self.direct @ variables)
+        if added is not None:
+            direct += sparse.vstack([sparse.csr_array((self.size, direct.shape[1])), added])
+        return Form(direct, mix @ self.nested, self.lines, self.widths)
+
+    def along(self, point: Array, directions: Any) -> Array:
+        """What `affine` needs to give its map in `t`, for variables `point + directions @ t`."""
+        moves = self.direct[:, :-1] @ directions
+        moves = moves.toarray() if sparse.issparse(moves) else moves
+        return np.column_stack([moves, self.offset(point)])
+
+    def offset(self, point: Array) -> Array:
+        """The last column of `along`."""
+        return np.asarray(self.direct @ np.append(point, 1.0))
+
+    def affine(self, sector: Sector, along: Array) -> Array:
+        """The arguments and then the values in a sector, as a matrix on `(t, 1)` (7, 8, 13)."""
+        slopes = self._slopes[self._each, sector][:, None]
+        intercepts, stacked = self._intercepts[self._each, sector], along
+        for _ in range(self._depth):
+            outputs = slopes * stacked[: self.size]
+            outputs[:, -1] += intercepts
+            stacked = along + self.nested @ outputs
+        return stacked
+
+    def locate(self, offset: Array) -> tuple[Sector, Array]:
+        """The sector of a point, and its arguments and values. `offset` stands for the point."""
+        sector, stacked = np.zeros(self.size, dtype=np.intp), offset
+        for _ in range(self._depth):
+            arguments = stacked[: self.size]
+            sector = np.count_nonzero(arguments[:, None] > self._edges[:, 1:], axis=1)
+            outputs = self._slopes[self._each, sector] * arguments
+            stacked = offset + self.nested @ (outputs + self._intercepts[self._each, sector])
+        return sector, stacked
+
+    def evaluate(self, point: Array) -> Array:
+        return self.locate(self.offset(point))[1][self.size :]
+
+    def bounds(self, sector: Sector) -> tuple[Array, Array]:
+        """The least and the most that each argument is within a sector."""
+        return self._edges[self._each, sector], self._edges[self._each, sector + 1]
+
+    def symbolic(self, variables: Any) -> Any:
+        """The values as CasADi expressions."""
+        linear = ca.mtimes(_as_casadi(self.direct), ca.vertcat(variables, 1))
+        nested, outputs = _as_casadi(self.nested), ca.SX.zeros(self.size)
+        for k, line in enumerate(self.lines):
+            argument = linear[k] + ca.mtimes(nested[k, :], outputs)
+            # (|d| + d) / 2 away from the home segment: far terms then add no rounding error.
+            outward = np.where(np.arange(line.knots.size) < line.home, -1.0, 1.0)
+            value = line.slopes[line.home] * argument + line.intercepts[line.home]
+            if line.knots.size:
+                hinges = ca.fmax(ca.DM(outward) * (argument - ca.DM(line.knots)), 0)
+                value += ca.dot(ca.DM(np.diff(line.slopes)), hinges)
+            outputs[k] = value
+        return (linear + ca.mtimes(nested, outputs))[self.size :, :]
+
+
+def _as_casadi(matrix: Any) -> Any:
+    entries = sparse.coo_array(matrix)
+    rows, columns = entries.row.tolist(), entries.col.tolist()
+    return ca.DM.triplet(rows, columns, ca.DM(entries.data), *matrix.shape)

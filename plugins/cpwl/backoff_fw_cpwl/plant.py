@@ -1,0 +1,72 @@
+"""A piecewise-linear model during a response: affine in the states within each sector."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from backoff_fw.api import Array, OperatingPoint
+from backoff_fw_cpwl.form import Sector
+from backoff_fw_cpwl.model import PiecewiseLinearModel
+from backoff_fw_cpwl.path import find_root
+
+
+class Plant:
+    """Its form's values are the rates, the residuals and each constraint's excess."""
+
+    def __init__(self, model: PiecewiseLinearModel) -> None:
+        layout = self.layout = model.source.layout
+        self.sizes = model.sizes
+        self._states, self._rest = layout.states.size, model.sizes.size
+        values = model.form.direct.shape[0] - model.form.size
+        pick = sparse.eye_array(self._rest + len(layout.constraints), values)
+        self.form = model.form.derived(pick)
+        ends = np.cumsum([self._rest, *(guess.size for guess in layout.guesses[2:])])
+        weights = np.split(self.form.direct.toarray(), ends, axis=1)
+        self._by_rest, self._by_decisions, _, self._by_disturbances, self._by_steady, _ = weights
+
+    def after_step(self, point: OperatingPoint, disturbance: Array) -> tuple[Array, Sector | None]:
+        """The plant's `Form.along` for moves from the point, and its first sector, if it has one."""
+        inputs = np.zeros(self.layout.inputs.size)
+        variables = np.concatenate([point.rest, point.decisions, inputs, disturbance, point.rest])
+        along = np.column_stack([self._by_rest, self.form.offset(variables)])
+        if not point.unknowns.size:
+            return along, self.form.locate(along[:, -1])[0]
+        residuals = slice(self._states, self._rest)
+        found = find_root(self.form, along[:, self._states :], residuals, self.sizes[residuals])
+        return along, None if found is None else found[1]
+
+    def slowest_decay(self, point: OperatingPoint) -> float:
+        """The longest time constant at an operating point, or zero where there is none."""
+        along, sector = self.after_step(point, self.layout.disturbances.nominal)
+        if sector is None or not self._states:
+            return 0.0
+        poles = np.linalg.eigvals(self.reduced(sector, along)[0][:, :-1])
+        decays = abs(poles.real)[abs(poles.real) > 1e-11 * abs(poles).max()]
+        return float(1 / decays.min(initial=np.inf))
+
+    def by_parameters(self, steady_slope: Array) -> Array:
+        """The `Form.along` for moves of the rest, then of the decisions and the disturbances."""
+        by_decisions = self._by_decisions + self._by_steady @ steady_slope
+        constant = np.zeros(len(by_decisions))
+        return np.column_stack([self._by_rest, by_decisions, self._by_disturbances, constant])
+
+    def reduced(self, sector: Sector, along: Array) -> tuple[Array, Array, float]:
+        """A sector's rates, and what a simulation watches, with the unknowns solved for.
+
+        Watched are the lines' arguments, the excess and the rest. The last value is the sign of
+        the unknowns' determinant: where it turns or is zero, they cannot be followed further.
+        """
+        lines, states, rest = self.form.size, self._states, self._rest
+        affine = self.form.affine(sector, along)
+        affine, sign = np.vstack([affine, np.eye(rest, along.shape[1])]), 1.0
+        if rest > states:
+            by_unknowns = affine[:, states:rest]
+            affine = np.delete(affine, slice(states, rest), axis=1)
+            residuals = slice(lines + states, lines + rest)
+            rows = abs(by_unknowns[residuals] * self.sizes[states:]).max(axis=1)[:, None] + 1e-300
+            square = by_unknowns[residuals] / rows
+            if sign := float(np.linalg.slogdet(square)[0]):
+                affine -= by_unknowns @ np.linalg.solve(square, affine[residuals] / rows)
+        watched = np.vstack([affine[:lines], affine[lines + rest :]])
+        return affine[lines : lines + states], watched, sign

@@ -1,0 +1,117 @@
+"""Algorithm 3: the worst disturbance by the signs of the sensitivities."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from attrs import frozen
+
+from backoff_fw.api import (
+    Array,
+    Box,
+    OperatingPoint,
+    Simulator,
+    WorstCase,
+    WorstCaseSearcher,
+    option,
+)
+
+_MOST_STEPS = 40
+_MOST_SWEEPS = 4
+
+
+@frozen
+class SignRuleOptions:
+    starts: int = option(
+        4, at_least=0, at_most=10_000, doc="Random disturbances to try before the rule is applied."
+    )
+    tolerance: float = option(
+        1e-5,
+        above=0,
+        at_most=0.1,
+        doc="The gain at which it stops, as a share of what the disturbances do to the constraint.",
+    )
+
+
+class SignRuleSearcher(WorstCaseSearcher):
+    """Goes to the corner that the sensitivities point to, and shrinks the box where they turn."""
+
+    name = "sign_rule"
+    Options = SignRuleOptions
+
+    def search(
+        self, point: OperatingPoint, box: Box, starts: Sequence[Array] = ()
+    ) -> tuple[WorstCase, ...]:
+        search = _Search(self.context.simulator, point, box, self.options.tolerance)
+        shares = self.context.rng("sign rule").random((self.options.starts, box.nominal.size))
+        for disturbance in (box.nominal, *starts, box.lower, box.upper, *box.at(shares)):
+            search.visit(disturbance)
+        constraints = range(len(self.model.layout.constraints))
+        climbed: dict[int, WorstCase] = {}
+        # A sweep can shut the worst case out of its box, so a new worst case gets the whole again.
+        for _ in range(_MOST_SWEEPS):
+            for constraint in constraints:
+                if search.has_risen(constraint, climbed.get(constraint)):
+                    climbed[constraint] = search.worst[constraint]
+                    search.sweep(constraint)
+        return tuple(search.worst[constraint] for constraint in constraints)
+
+
+class _Search:
+    """Every simulation counts for every constraint."""
+
+    def __init__(
+        self, simulator: Simulator, point: OperatingPoint, box: Box, tolerance: float
+    ) -> None:
+        self._simulator, self._point, self._box, self._tolerance = simulator, point, box, tolerance
+        self._peaks: dict[bytes, tuple[Array, Array]] = {}
+        self._mildest: Array | float = np.inf
+        self.worst: dict[int, WorstCase] = {}
+
+    def visit(self, disturbance: Array) -> tuple[Array, Array]:
+        """Each constraint's peak, and its time (step 1)."""
+        if (key := disturbance.tobytes()) not in self._peaks:
+            path = self._simulator.respond(self._point, disturbance)
+            self._peaks[key] = path.peak, path.peak_time
+            self._mildest = np.minimum(self._mildest, path.peak)
+            for j, (peak, time) in enumerate(zip(path.peak, path.peak_time, strict=True)):
+                if j not in self.worst or peak > self.worst[j].excess:
+                    self.worst[j] = WorstCase(float(peak), float(time), disturbance.copy())
+        return self._peaks[key]
+
+    def has_risen(self, constraint: int, since: WorstCase | None) -> bool:
+        rise = self.worst[constraint].excess - since.excess if since else np.inf
+        return rise > self._negligible(constraint)
+
+    def sweep(self, constraint: int) -> None:
+        """Apply the rule from the worst case so far, until it promises no more (step 3).
+
+        The paper always goes to a corner of the shrunken box, which cycles once the slopes at
+        two opposite faces point inward. Between two such faces this goes to the middle.
+        """
+        lower, upper = self._box.lower, self._box.upper
+        lower_tried = upper_tried = np.zeros(lower.size, dtype=bool)
+        here = last = self.worst[constraint].disturbance
+        last_peak = -np.inf
+        for _ in range(_MOST_STEPS):
+            peak, time = (float(values[constraint]) for values in self.visit(here))
+            slopes = self._simulator.gradient(self._point, here, constraint, time)[1]
+            negligible = self._negligible(constraint)
+            signs = np.sign(slopes) * (abs(slopes) * self._box.width > negligible / lower.size)
+            moved = np.sign(here - last)
+            if peak < last_peak and not np.any(signs * moved < 0):
+                signs = -moved  # It fell although the slopes say go on: there is a crest behind.
+            else:
+                last, last_peak = here, peak
+            lower, upper = np.where(signs > 0, here, lower), np.where(signs < 0, here, upper)
+            lower_tried, upper_tried = lower_tried | (signs > 0), upper_tried | (signs < 0)
+            corner = np.where(signs > 0, upper, np.where(signs < 0, lower, here))  # (20)
+            if here is last and slopes @ (corner - here) <= negligible:
+                return
+            here = np.where(lower_tried & upper_tried & (signs != 0), (lower + upper) / 2, corner)
+
+    def _negligible(self, constraint: int) -> float:
+        worst = self.worst[constraint].excess
+        spread = worst - np.asarray(self._mildest)[constraint]
+        return float(self._tolerance * spread + 1e-12 * abs(worst))
