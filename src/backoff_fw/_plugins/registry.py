@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Iterable
 from importlib.metadata import entry_points
 from typing import Any, TypeVar
@@ -10,48 +11,90 @@ import pluggy
 from attrs import frozen
 
 from backoff_fw._errors import StudyError, suggest
-from backoff_fw._models.model import Model
 from backoff_fw._plugins import hooks
 from backoff_fw._plugins.component import Component
-from backoff_fw._plugins.interfaces import ROLES
+from backoff_fw._plugins.declarations import (
+    declaration_faults,
+    describe_error,
+    name_of,
+    role_of,
+    why_unavailable,
+)
 from backoff_fw._plugins.method import Method
 from backoff_fw._solving.solver import Solver
 
 Found = TypeVar("Found", bound=Component)
 
+BUILT_IN = "backoff-fw"
 _LISTING_HOOKS = ("backoff_fw_parts", "backoff_fw_methods", "backoff_fw_solvers")
-_ROLES: dict[str, Any] = {"model": Model, **ROLES, "method": Method, "solver": Solver}
+_HOOKS = (*_LISTING_HOOKS, "backoff_fw_find_solver")
 
 
 @frozen
 class Entry:
-    """A registered class, its role, and the distribution that it came from."""
+    """A registered class, its role, the distribution that it came from, and what is wrong in it."""
 
     component: type[Component]
     role: str
     origin: str
     version: str
+    fault: str = ""
+
+    @classmethod
+    def of(cls, component: Any, origin: str, version: str) -> Entry:
+        fault = " ".join(declaration_faults(component))
+        return cls(component, role_of(component), origin, version, fault)
+
+    @property
+    def name(self) -> str:
+        return name_of(self.component)
+
+    @property
+    def claim(self) -> tuple[str, object, str]:
+        """What no two entries may share. Each kind of study has its own names for methods."""
+        kind = getattr(self.component, "kind", None) if self.role == "method" else None
+        return self.role, kind, self.name.casefold()
+
+
+class _Refusal(Exception):
+    """A plugin that imports, but does not keep to the hooks."""
+
+
+class _Manager(pluggy.PluginManager):
+    """Takes a function with a hook's prefix for a hook, so that none is passed over in silence."""
+
+    def parse_hookimpl_opts(self, plugin: object, name: str) -> Any:
+        options = super().parse_hookimpl_opts(plugin, name)
+        is_hook = name.startswith(f"{hooks.PROJECT}_") and inspect.isroutine(getattr(plugin, name))
+        return {} if options is None and is_hook else options
 
 
 class Registry:
     """What the installed plugins offer, and those given as `plugins` (modules or objects).
 
-    A plugin that cannot be loaded is listed in `failures`, and the others still work.
+    An installed plugin that cannot be loaded is listed in `failures`, and a class that is wrongly
+    declared in `faulty`. Only a study that names them is stopped.
     """
 
     def __init__(self, plugins: Iterable[object] = ()) -> None:
         self.entries: list[Entry] = []
+        self.faulty: list[Entry] = []
         self.failures: dict[str, str] = {}
-        self._manager = pluggy.PluginManager(hooks.PROJECT)
+        self._manager = _Manager(hooks.PROJECT)
         self._manager.add_hookspecs(hooks)
-        for point in entry_points(group=hooks.PROJECT):
-            origin, version = (point.dist.name, point.dist.version) if point.dist else ("", "")
+        self._origins: dict[int, tuple[str, str]] = {}
+        for origin, version, point in _installed():
             try:
                 self._add(point.load(), origin, version)
             except (Exception, SystemExit) as error:
-                self.failures[f"{point.name} ({origin})"] = f"{type(error).__name__}: {error}"
+                why = str(error) if isinstance(error, _Refusal) else describe_error(error)
+                self.failures[f"{point.name} ({origin} {version})"] = why
         for plugin in plugins:
-            self._add(plugin, getattr(plugin, "__name__", type(plugin).__name__), "")
+            origin = getattr(plugin, "__name__", type(plugin).__name__)
+            try:
+                self._add(plugin, origin, "")
+            except _Refusal as error:
+                raise StudyError.at("", f"The plugin {origin} failed to load: {error}") from None
 
     @property
     def methods(self) -> list[type[Method]]:
@@ -59,69 +102,130 @@ class Registry:
 
     def part(self, interface: type[Found] | Any, name: str, key: str = "") -> type[Found]:
         """The class of that interface and name. `key` is the study key that an error names."""
-        entries = [entry for entry in self.entries if issubclass(entry.component, interface)]
-        found: Any = self._pick(entries, name, key).component
-        if reason := found.unavailable():
-            raise StudyError.at(key, f"'{found.name}' cannot run here: {reason}")
-        return found  # type: ignore[no-any-return]
+        entries = [e for e in self.entries + self.faulty if issubclass(e.component, interface)]
+        found: type[Found] = self._pick(entries, name, key)
+        return found
 
     def solver(self, name: str, key: str = "") -> type[Solver]:
         """The back end of that name, whether a plugin lists it or finds it on request."""
-        listed = {e.component.name.casefold() for e in self.entries if e.role == "solver"}
-        if name.casefold() not in listed:
-            found: type[Solver] | None = self._manager.hook.backoff_fw_find_solver(name=name)
-            if found is not None:
-                return found
-        return self.part(Solver, name, key)
+        listed = [entry for entry in self.entries + self.faulty if entry.role == "solver"]
+        if all(entry.name.casefold() != name.casefold() for entry in listed) and (
+            entry := self.find_solver(name)
+        ):
+            name, listed = entry.name, [entry]
+        found: type[Solver] = self._pick(listed, name, key)
+        return found
 
     def method(self, kind: str, name: object = None) -> type[Method]:
         """The method of that name for a kind of study; without a name, the kind's default."""
-        methods = [m for m in self.methods if m.kind == kind.strip().casefold()]
-        if not methods:
+        wanted = ("method", kind.strip().casefold())
+        entries = [entry for entry in self.entries + self.faulty if entry.claim[:2] == wanted]
+        if not entries:
             advice = suggest(kind, (method.kind for method in self.methods))
             raise StudyError.at("study.kind", f"'{kind}' is unknown. {advice}{self._broken()}")
         if name is None:
-            name = next((m for m in methods if m.is_default), methods[0]).name
-        entries = [entry for entry in self.entries if entry.component in methods]
-        chosen = self._pick(entries, str(name), "study.method").component
-        return next(method for method in methods if method is chosen)
+            # Installing a plugin must not change how an existing study is answered.
+            own = [entry for entry in entries if entry.origin == BUILT_IN] or entries
+            name = next((e for e in own if getattr(e.component, "is_default", False)), own[0]).name
+        found: type[Method] = self._pick(entries, str(name), "study.method")
+        return found
+
+    def find_solver(self, name: str) -> Entry | None:
+        """The first back end that a plugin makes on request. One that fails hides no other."""
+        for hook in reversed(self._manager.hook.backoff_fw_find_solver.get_hookimpls()):
+            origin, version = self._origins[id(hook.plugin)]
+            try:
+                found = hook.function(*(name for _ in hook.argnames))
+                if found is not None:
+                    if role_of(found) != "solver":
+                        raise TypeError(f"{found!r} is no Solver")
+                    return Entry.of(found, origin, version)
+            except (Exception, SystemExit) as error:
+                self.failures[origin] = f"backoff_fw_find_solver raised {describe_error(error)}"
+        return None
+
+    def obstacle(self, entry: Entry) -> str:
+        """Why a study cannot use an entry; empty if it can."""
+        rivals = [other for other in self.entries + self.faulty if other.claim == entry.claim]
+        if len(rivals) > 1:
+            who = " and ".join(f"{e.origin} (class {e.component.__name__})" for e in rivals)
+            return f"{who} each claim this name. Uninstall or rename one."
+        if entry.fault:
+            return f"{entry.origin} declares it wrongly. {entry.fault}"
+        return why_unavailable(entry.component)
 
     def _add(self, plugin: object, origin: str, version: str) -> None:
-        built_for = getattr(plugin, "BACKOFF_FW_API", None)
-        if built_for != hooks.API_VERSION:
-            raise StudyError.at(
-                "",
-                f"{origin} declares BACKOFF_FW_API = {built_for}, and this backoff-fw has "
-                f"plugin API version {hooks.API_VERSION}. Install versions that match.",
-            )
-        offered = [
-            component
-            for hook in _LISTING_HOOKS
-            if hasattr(plugin, hook)
-            for component in getattr(plugin, hook)() or ()
-        ]
-        entries = [Entry(component, _role(component), origin, version) for component in offered]
-        self._manager.register(plugin)
-        self.entries += entries
+        if self._manager.is_registered(plugin):
+            return
+        _check_api_version(plugin)
+        try:
+            self._manager.register(plugin, name=str(id(plugin)))
+            entries = self._offered(plugin, origin, version)
+        except BaseException as error:
+            self._manager.unregister(name=str(id(plugin)))
+            if isinstance(error, pluggy.PluginValidationError):
+                raise _Refusal(" ".join(str(error).split())) from None
+            raise
+        self._origins[id(plugin)] = origin, version
+        for entry in entries:
+            if all(entry.component is not e.component for e in self.entries + self.faulty):
+                (self.faulty if entry.fault else self.entries).append(entry)
 
-    def _pick(self, entries: list[Entry], name: str, key: str) -> Entry:
-        named = [e for e in entries if e.component.name.casefold() == name.strip().casefold()]
-        if not named:
-            advice = suggest(name, (entry.component.name for entry in entries))
-            raise StudyError.at(key, f"'{name}' is unknown. {advice}{self._broken()}")
-        if len(named) > 1:
-            origins = " and ".join(entry.origin for entry in named)
-            raise StudyError.at(key, f"{origins} both claim '{name}'. Uninstall or rename one.")
-        return named[0]
+    def _offered(self, plugin: object, origin: str, version: str) -> list[Entry]:
+        callers = {caller.name: caller for caller in self._manager.get_hookcallers(plugin) or ()}
+        for name in sorted(callers.keys() - _HOOKS):
+            raise _Refusal(f"{name} is no hook. {suggest(name, _HOOKS)}")
+        # Each plugin is asked alone, so that a class has an origin and a failure has one owner.
+        answers = [
+            hook.function()
+            for name in _LISTING_HOOKS
+            if name in callers
+            for hook in callers[name].get_hookimpls()
+            if hook.plugin is plugin
+        ]
+        offered = [c for answer in answers for c in _as_classes(answer)]
+        try:
+            return [Entry.of(component, origin, version) for component in offered]
+        except TypeError as error:
+            raise _Refusal(str(error)) from None
+
+    def _pick(self, entries: list[Entry], name: str, key: str) -> Any:
+        folded = name.strip().casefold()
+        entry = next((entry for entry in entries if entry.name.casefold() == folded), None)
+        if entry is None:
+            roles = {e.role for e in self.entries if e.name.casefold() == folded}
+            roles -= {entry.role for entry in entries}
+            what = f"is no choice here, but names the {min(roles)}" if roles else "is unknown"
+            advice = suggest(name, (entry.name for entry in entries))
+            raise StudyError.at(key, f"'{name}' {what}. {advice}{self._broken()}")
+        if reason := self.obstacle(entry):
+            raise StudyError.at(key, f"'{entry.name}' cannot run here: {reason}")
+        return entry.component
 
     def _broken(self) -> str:
         return "".join(f" The plugin {n} failed to load: {why}" for n, why in self.failures.items())
 
 
-def _role(component: Any) -> str:
-    for role, interface in _ROLES.items():
-        if isinstance(component, type) and issubclass(component, interface):
-            if not isinstance(getattr(component, "name", None), str):
-                raise TypeError(f"{component.__name__} needs a class attribute `name`")
-            return role
-    raise TypeError(f"{component!r} is no subclass of a backoff-fw interface")
+def _installed() -> list[tuple[str, str, Any]]:
+    """Each entry point after its distribution's name and version, the built-in ones first."""
+    points = entry_points(group=hooks.PROJECT)
+    metadata = {dist: dist.metadata for dist in {point.dist for point in points} if dist}
+    found = [(metadata[p.dist]["Name"], metadata[p.dist]["Version"], p) for p in points if p.dist]
+    return sorted(found, key=lambda point: (point[0] != BUILT_IN, str(point[0])))
+
+
+def _check_api_version(plugin: object) -> None:
+    built_for = getattr(plugin, "BACKOFF_FW_API", None)
+    if built_for is None:
+        raise _Refusal(f"it names no API version. Add BACKOFF_FW_API = {hooks.API_VERSION} to it.")
+    if built_for != hooks.API_VERSION:
+        raise _Refusal(
+            f"it was built for plugin API version {built_for!r}, and this backoff-fw has version "
+            f"{hooks.API_VERSION}. Install releases of the two that match."
+        )
+
+
+def _as_classes(answer: object) -> Iterable[object]:
+    if answer is None or isinstance(answer, Iterable):
+        return answer or ()
+    raise _Refusal(f"a hook returned {answer!r}. Return a list of classes.")
