@@ -64,16 +64,17 @@ class Cvodes(SteppingSimulator):
         try:
             with _quiet():
                 integrator(
-                    (start - point.rest) / self.swing, np.r_[held, point.rest, self.swing, length]
+                    (start - point.rest) / self.swing,
+                    np.concatenate([held, point.rest, self.swing, [length]]),
                 )
         except RuntimeError as error:
             trouble = _reason(error)
         rows = np.frombuffer(bytes(recorder.steps)).reshape(-1, recorder.size)
         # Times that a later step falls back behind belong to steps that were taken back.
-        later = np.minimum.accumulate(np.r_[rows[1:, 0], np.inf][::-1])[::-1]
+        later = np.minimum.accumulate(np.append(rows[1:, 0], np.inf)[::-1])[::-1]
         rows = rows[(rows[:, 0] < later[: len(rows)]) & np.isfinite(rows).all(axis=1)]
         time = np.where(rows[:, 0] >= 1 - 1e-14, span[1], span[0] + rows[:, 0] * length)
-        fresh = np.diff(np.r_[span[0], time]) > 0
+        fresh = time > np.append(span[0], time[:-1])
         values = point.rest + self.swing * rows[fresh, 1:]
         return Stretch(time[fresh], values, "" if "TOO_MUCH_WORK" in trouble else trouble)
 
@@ -174,7 +175,7 @@ class Cvodes(SteppingSimulator):
             assert self.scales is not None
             scales, problem = self.scales, self._problem
             length = scales.horizon if within_horizon else scales.end
-            first_step = self.options.tolerance**0.5 / scales.fastest / length / 10
+            first_step = self.options.tolerance**0.5 / scales.fastest / length
             integrator = self._build(
                 problem
                 | {"quad": self._recorder(ca.vertcat(problem["t"], problem["x"], problem["z"]))},

@@ -29,7 +29,7 @@ class Eigenvalues(StabilityAnalyzer):
         if not point.states.size:
             return Stability("stable", "the model has no states")
         held = self._algebra.hold(point, layout.disturbances.nominal)
-        slopes = self._algebra.slopes(point.states, point.unknowns, held)[0][:, : point.states.size]
+        slopes = self._algebra.state_matrix(point.states, point.unknowns, held)
         rate = growth_rate(slopes)
         if rate > 0:
             reason = f"the steady state is unstable (an eigenvalue has real part {rate:.3g})"

@@ -25,7 +25,7 @@ class Scipy(SteppingSimulator):
     """SciPy's LSODA, and MINPACK for a model without states."""
 
     name = "scipy"
-    steps_in_horizon = 200
+    steps_in_horizon = 100
 
     def advance(
         self, point: OperatingPoint, held: Array, start: Array, span: tuple[float, float]
@@ -57,11 +57,11 @@ class Scipy(SteppingSimulator):
             return np.asarray(self._rates(*complete(scaled), held)[0] / swing)
 
         def slopes(_: float, scaled: Array) -> Array:
-            matrix = algebra.slopes(*complete(scaled), held)[0][:, :size]
+            matrix = algebra.state_matrix(*complete(scaled), held)
             return np.nan_to_num(matrix * swing / swing[:, None], nan=0, posinf=0, neginf=0)
 
         times, rows, pieces, trouble = [], [], [], ""
-        tolerance = self.options.tolerance / 10
+        tolerance = self.options.tolerance
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             solver = method(
                 rates,

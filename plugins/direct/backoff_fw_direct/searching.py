@@ -23,6 +23,11 @@ from backoff_fw.api import (
 
 _MAX_CORNER_DISTURBANCES = 12
 _FEW_DISTURBANCES = 4
+_FEW_CONSTRAINTS = 4
+_MAX_RIVALS = 4
+# As shares of the spread that the disturbances give a constraint's peak:
+_CLOSE = 0.2
+_ROUGH_ERROR = 5e-3
 
 
 class _Trials:
@@ -129,26 +134,17 @@ class Gradient(WorstCaseSearcher):
             for row in range(peaks.shape[1]):
                 self.context.progress(f"Searching: limit {row + 1} of {peaks.shape[1]}")
                 self._explore(rough, row, samples, peaks[:, row], inside)
-        # Only what could bind needs every digit. There, so does each rival for the worst case.
         peaks = np.array(rough.peaks)
-        best, spread = peaks.max(axis=0), np.ptp(peaks, axis=0)
-        close = [
-            row for row in range(best.size) if best[row] > -0.05 * spread[row] or best.size <= 4
-        ]
-        for row in close:
-            rivals = np.argsort(-peaks[:, row])[:3]
-            rivals = rivals[peaks[rivals, row] > best[row] - 1e-3 * spread[row]]
-            exact.run_all(rough.shares[place] for place in (rivals if rivals.size else [0]))
-            top = int(np.argmax([peak[row] for peak in exact.peaks]))
-            if simulator.rough is not simulator and _is_inside(exact.shares[top]) and spread[row]:
-                _climb(exact, row, top, spread[row], radius=0.05)
-        if not close:
-            return rough.worst_cases()
-        pairs = enumerate(zip(exact.worst_cases(), rough.worst_cases(), strict=True))
-        return tuple(
-            fine if row in close else max(fine, coarse, key=lambda c: c.excess)
-            for row, (fine, coarse) in pairs
-        )
+        cases = list(rough.worst_cases())
+        close = np.flatnonzero(peaks.max(axis=0) > -_CLOSE * np.ptp(peaks, axis=0))
+        rows = range(len(cases)) if len(cases) <= _FEW_CONSTRAINTS else close
+        if simulator.rough is not simulator and len(rows):
+            for row in rows:
+                _sharpen(exact, row, rough.shares, peaks[:, row])
+            sharp = exact.worst_cases()
+            for row in rows:
+                cases[row] = sharp[row]
+        return tuple(cases)
 
     def _screen(self, trials: _Trials) -> list[int]:
         """Run the corners that matter and a Latin hypercube. Returns the places of the latter."""
@@ -174,19 +170,33 @@ class Gradient(WorstCaseSearcher):
         best, spread = int(np.argmax(values)), float(np.ptp(values))
         if spread <= 1e-12 * abs(values[best]):
             return
-        is_far = values[best] < -spread / 2
-        is_plain = values[best] - values[inside].max() > 1e-3 * spread
-        if is_far and is_plain and len(trials.peaks[0]) > 4:
-            return
-        size = samples.shape[1]
+        size, is_far = samples.shape[1], values[best] < -spread / 2
+        if is_far and len(trials.peaks[0]) > _FEW_CONSTRAINTS:
+            # Far from its limit, only the foot of a narrow hill inside the box is worth a climb.
+            is_foot = size <= _FEW_DISTURBANCES or np.sort(values)[-2] < values[best] - spread / 2
+            if not (best in inside and is_foot):
+                return
         if size <= _FEW_DISTURBANCES:
             hills, radius = _hills(samples, values), 2 * len(inside) ** (-1 / size)
         else:
-            hills, radius = [best, inside[int(np.argmax(values[inside]))]], 1.0
-        for place in list(dict.fromkeys(hills))[
-            : 1 if is_far and len(trials.peaks[0]) > 4 else self.options.climbs
-        ]:
+            hills, radius = [best, *sorted(inside, key=lambda place: -values[place])[:1]], 1.0
+        for place in list(dict.fromkeys(hills))[: self.options.climbs]:
             _climb(trials, row, place, spread, radius)
+
+
+def _sharpen(exact: _Trials, row: int, shares: list[Array], rough: Array) -> None:
+    """Run again, with every digit, each rough trial that could be a constraint's worst."""
+    spread, best, rivals = float(np.ptp(rough)), -np.inf, 0
+    for place in np.argsort(-rough, kind="stable"):
+        if rough[place] < best - _ROUGH_ERROR * spread or rivals == _MAX_RIVALS:
+            break
+        again = exact.run(shares[place])
+        peak = exact.peaks[again][row]
+        rivals += bool(abs(peak - rough[place]) <= _CLOSE * spread or not spread)
+        best = max(best, peak)
+    top = int(np.argmax([peak[row] for peak in exact.peaks]))
+    if spread and _is_inside(exact.shares[top]):
+        _climb(exact, row, top, spread, radius=0.05)
 
 
 def _is_inside(shares: Array) -> bool:

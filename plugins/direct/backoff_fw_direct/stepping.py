@@ -28,8 +28,9 @@ from backoff_fw_direct.scales import Scales, measure_scales
 STEPS_IN_A_STRETCH = 2500
 _MAX_STRETCHES_PAST_HORIZON = 12
 _MAX_RESTARTS = 12
+_STEPS_IF_DRIVEN = 2000
 _SETTLED = 1e-3
-_ROUGH_TOLERANCE = 1e-5
+_ROUGH_TOLERANCE = 1e-4
 
 
 @frozen
@@ -58,7 +59,7 @@ class SteppingSimulator(Simulator):
 
     needs = frozenset({"continuous_model"})
     Options = SteppingOptions
-    steps_in_horizon = 40
+    steps_in_horizon = 20
 
     def __init__(self, context: Context, options: SteppingOptions) -> None:
         super().__init__(context, options)
@@ -80,11 +81,11 @@ class SteppingSimulator(Simulator):
         """The states and unknowns at any times."""
 
     @cached_property
-    def rough(self) -> Simulator:
+    def rough(self) -> SteppingSimulator:
         if self.options.tolerance >= _ROUGH_TOLERANCE:
             return self
         rough = type(self)(self.context, evolve(self.options, tolerance=_ROUGH_TOLERANCE))
-        rough._exact = self
+        rough._exact, rough.algebra = self, self.algebra
         return rough
 
     def simulate(self, point: OperatingPoint, disturbance: Array) -> Trajectory:
@@ -109,8 +110,9 @@ class SteppingSimulator(Simulator):
         if not np.isfinite(excess).all():
             first = int(np.argmin(np.isfinite(excess).all(axis=1)))
             raise self._failure(point, disturbance, values[first], time[first], "it diverges")
-        noise = 10 * self.options.tolerance
-        peak, peak_time = find_peaks(time, excess, lambda t: self._excess(dense(t), held), noise)
+        is_quick = self._exact is not None and self._has_affine_limits
+        excess_at = None if is_quick else lambda times: self._excess(dense(times), held)
+        peak, peak_time = find_peaks(time, excess, excess_at, 10 * self.options.tolerance)
         states, unknowns = np.hsplit(values, [point.states.size])
         path = Trajectory(
             time=time,
@@ -122,8 +124,7 @@ class SteppingSimulator(Simulator):
         )
         path = self._with_ending(path, beyond)
         if path.ending == "settled" and beyond:
-            slopes = self.algebra.slopes(states[-1], unknowns[-1], held)[0]
-            if growth_rate(slopes[:, : point.states.size]) > 0:
+            if growth_rate(self.algebra.state_matrix(states[-1], unknowns[-1], held)) > 0:
                 cause = "the plant comes to rest on an unstable steady state"
                 raise self._failure(point, disturbance, values[-1], time[-1], cause)
         return path
@@ -131,12 +132,18 @@ class SteppingSimulator(Simulator):
     def longest_step(self) -> float:
         """Within the horizon. A clock can bring on a pulse that no error estimate sees coming."""
         assert self.scales is not None
-        steps = self.steps_in_horizon * (50 if self.scales.driven else 1)
+        steps = _STEPS_IF_DRIVEN if self.scales.driven else self.steps_in_horizon
         return float(self.options.max_step or self.scales.horizon / steps)
 
     def calibrate(self, point: OperatingPoint) -> Scales:
         """Scale each variable by how far it swings, as trial runs show."""
-        if point is not self._point:
+        if point is not self._point and self.rough is not self:
+            # Trial runs need no digits.
+            scales, self._point = self.rough.calibrate(point), point
+            if scales is not self.scales:
+                self.scales, self.swing = scales, self.rough.swing
+                self.rescaled()
+        elif point is not self._point:
             scales = measure_scales(self.algebra, point, self.context.settings.horizon)
             self._point = point
             if self.scales is None or not scales.is_like(self.scales):
@@ -153,7 +160,7 @@ class SteppingSimulator(Simulator):
         box = self.model.layout.disturbances
         shares = self.context.rng("calibration").uniform(0.6, 0.95, box.size)
         trials = [box.lower + s * (box.upper - box.lower) for s in (shares, 1 - shares[::-1])]
-        for _ in range(4):
+        for _ in range(6):
             seen = np.zeros(point.rest.size)
             for disturbance in trials:
                 try:
@@ -165,7 +172,7 @@ class SteppingSimulator(Simulator):
                 seen = np.fmax(seen, abs(np.vstack([start, values]) - point.rest).max(axis=0))
             # A run that blows up must not loosen the tolerance of those that do not.
             swing = np.where(seen > 0, np.clip(seen, scales.floor, scales.first), self.swing)
-            settled = np.all(swing > 1e-3 * self.swing)
+            settled = np.all(swing > 1e-2 * self.swing)
             self.swing = swing
             if settled:
                 return

@@ -72,7 +72,16 @@ class Algebra:
 
         The unknowns follow their equations.
         """
-        by_free, by_unknowns = self._slopes(states, unknowns, held)
+        return self._eliminated(self._slopes, states, unknowns, held)
+
+    def state_matrix(self, states: Array, unknowns: Array, held: Array) -> Array:
+        """The slopes of the dynamics by the states alone."""
+        return self._eliminated(self._slopes_by_states, states, unknowns, held)[0]
+
+    def _eliminated(
+        self, slopes: Compiled, states: Array, unknowns: Array, held: Array
+    ) -> tuple[Array, Array]:
+        by_free, by_unknowns = slopes(states, unknowns, held)
         first, last = states.size, states.size + unknowns.size
         if unknowns.size:
             follow = solve_balanced(by_unknowns[first:last], by_free[first:last])
@@ -133,7 +142,13 @@ class Algebra:
         return Roots(self.unknowns, given, self.values.residuals, self.layout.unknowns.nominal)
 
     @cached_property
-    def _slopes(self) -> Any:
-        stacked = ca.vertcat(*self.values[:3])
-        by_free = ca.jacobian(stacked, ca.vertcat(self.states, self.held))
-        return Compiled(self._arguments, [by_free, ca.jacobian(stacked, self.unknowns)], (0, 1))
+    def _slopes(self) -> Compiled:
+        return self._compile(ca.vertcat(*self.values[:3]), ca.vertcat(self.states, self.held))
+
+    @cached_property
+    def _slopes_by_states(self) -> Compiled:
+        return self._compile(ca.vertcat(*self.values[:2]), self.states)
+
+    def _compile(self, values: Any, free: Any) -> Compiled:
+        slopes = [ca.jacobian(values, free), ca.jacobian(values, self.unknowns)]
+        return Compiled(self._arguments, slopes, (0, 1))
