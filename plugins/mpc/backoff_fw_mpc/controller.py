@@ -1,0 +1,103 @@
+"""The MPC of a back-off, to be stepped with a user's own measurements."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from backoff_fw import Registry, Study, check, load_study
+from backoff_fw.api import Array, SimulationError, StudyError, Variables, suggest
+from backoff_fw_mpc.simulator import Loop, loop_simulator
+
+
+class Controller:
+    """The constrained linear MPC that holds a study's plant at given decisions.
+
+    It starts as if the plant were at rest there. What `[controller]` leaves open takes its
+    default; `from_result` gives the tuning that a back-off found and verified.
+    """
+
+    def __init__(
+        self,
+        study: Study | str | PathLike[str],
+        decisions: Mapping[str, Any],
+        *,
+        registry: Registry | None = None,
+    ) -> None:
+        study = study if isinstance(study, Study) else load_study(study)
+        # A controller runs for as long as its plant does.
+        study = study.with_values({"study.method": "mpc", "study.time_limit": None})
+        context = check(study, registry=registry)
+        self._layout = context.model.layout
+        vector = _read(
+            self._layout.decisions,
+            decisions,
+            "decision",
+            np.full(self._layout.decisions.size, np.nan),
+        )
+        try:
+            loop: Loop = loop_simulator(context).loop(context.model.steady_states.at(vector))
+        except SimulationError as error:
+            raise StudyError.at(error.key or "model", f"{error}.") from None
+        self._law = loop.law
+        self.reset()
+
+    @classmethod
+    def from_result(
+        cls,
+        result: Mapping[str, Any],
+        study: Study | str | PathLike[str] | None = None,
+        *,
+        registry: Registry | None = None,
+    ) -> Controller:
+        """The controller that a back-off verified. The result holds its study, so give `study`
+        only if that has Python functions, or matrices in files."""
+        if not (result.get("controller") and result.get("backoff")):
+            raise StudyError.at("result", 'has no controller. Run a study with method = "mpc".')
+        study = Study(result["provenance"]["study"]) if study is None else study
+        study = study if isinstance(study, Study) else load_study(study)
+        tuned = study.with_values({"controller": result["controller"]})
+        return cls(tuned, result["backoff"]["decisions"], registry=registry)
+
+    @property
+    def tuning(self) -> dict[str, Any]:
+        """The `[controller]` table that gives this very controller."""
+        return self._law.tuning.as_table(self._layout)
+
+    @property
+    def setpoints(self) -> dict[str, Any]:
+        """The outputs at the operating point."""
+        return self._layout.outputs.by_name(self._law.plant.outputs_at_rest)
+
+    def reset(self) -> None:
+        """Forget the past, as if the plant were at rest at the operating point."""
+        self._memory = self._law.at_rest(1)
+
+    def step(
+        self, measurements: Mapping[str, Any], setpoints: Mapping[str, Any] | None = None
+    ) -> dict[str, Any]:
+        """The inputs to hold until the next sample, from the measured outputs as they arrive now.
+
+        `setpoints` replace those of the operating point, for this sample. A name that is unknown
+        or missing, or a value that is no number, raises `ValueError` and changes nothing.
+        """
+        outputs, rest = self._layout.outputs, self._law.plant.outputs_at_rest
+        measured = self._law.estimator.measured
+        seen = _read(outputs, measurements, "output", np.where(measured, np.nan, rest)) - rest
+        wanted = _read(outputs, setpoints or {}, "output", rest) - rest
+        self._memory = self._law.step(self._memory, seen[None, measured], wanted[None])
+        return self._layout.inputs.by_name(self._memory.inputs[0])
+
+
+def _read(variables: Variables, given: Mapping[str, Any], role: str, default: Array) -> Array:
+    vector = default.copy()
+    for name, value in given.items():
+        if name not in variables.spans:
+            raise ValueError(f"'{name}' is no {role}. {suggest(name, variables.spans)}")
+        vector[variables.spans[name]] = value
+    if missing := [variables.labels[index] for index in np.flatnonzero(~np.isfinite(vector))]:
+        raise ValueError(f"A finite value is needed for the {role} {', '.join(missing)}.")
+    return vector

@@ -1,0 +1,127 @@
+"""What a back-off under MPC adds to a result, in words and figures."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from attrs import evolve
+
+from backoff_fw.api import Chart, Note, Series, Summary, Table, show
+from backoff_fw_mpc.policies import POLICIES, Policy
+
+_WORDS = {
+    "foresight": "foresight (the inputs know the future)",
+    "causal": "causal (linear feedback)",
+    "none": "no control",
+}
+_MAX_DRAWN = 8
+
+
+def policy_values(policies: Mapping[str, Policy]) -> dict[str, Any]:
+    return {
+        "policies": {name: policies.get(name, Policy()).objective for name in POLICIES},
+        "policy_notes": {name: found.reason for name, found in policies.items() if found.reason},
+    }
+
+
+def summarize(result: Mapping[str, Any], shared: Summary) -> Summary:
+    """The shared summary, less its worst disturbances, which do not fit a line as sequences."""
+    tables = [block for block in shared.blocks if isinstance(block, Table)]
+    notes = [
+        b for b in shared.blocks if isinstance(b, Note) and not b.title.startswith("Worst for")
+    ]
+    headline = shared.headline
+    if result.get("controller"):
+        notes.insert(0, Note("Controller", _tuning(result["controller"])))
+    if stability := result.get("stability"):
+        verdict = stability["verdict"].replace("_", " ")
+        notes.append(Note(f"Stability: {verdict}", stability["reason"]))
+        if stability["verdict"] == "unstable":
+            headline = f"The loop is UNSTABLE (see Stability), though the checked sequences gave this: {headline}"
+        elif stability["verdict"] == "at_risk":
+            headline += " The loop's stability is at risk."
+    return Summary(headline, [*tables, *_worth(result), *notes])
+
+
+def charts(result: Mapping[str, Any], shared: Sequence[Chart]) -> list[Chart]:
+    figures = []
+    if scale := [(name, value) for name, value in _scale(result) if value is not None]:
+        names, values = zip(*scale, strict=True)
+        series = [Series("", values, range(len(values)), "points")]
+        caption = "The three policies are those of the linear model at the nominal optimum."
+        figures.append(
+            Chart("What control is worth", "objective", "", series, y_names=names, caption=caption)
+        )
+    for chart in shared:
+        name = chart.title.removeprefix("Worst case for ")
+        entry = next((one for one in result["constraints"] if one["name"] == name), None)
+        if entry is None or not result.get("controller"):
+            figures.append(chart)
+            continue
+        figures.append(evolve(chart, caption="Under the sequence in the next figure."))
+        figures.append(_sequence(entry, result["controller"]["sample_time"], chart.x_label))
+    return figures
+
+
+def _scale(result: Mapping[str, Any]) -> list[tuple[str, float | None]]:
+    """Every objective, the best first."""
+    if not (result.get("policies") and result.get("nominal")):
+        return []
+    entries = [("nominal optimum (not safe)", result["nominal"]["objective"])]
+    entries += [(_WORDS[name], result["policies"].get(name)) for name in POLICIES]
+    if result["status"] == "solved":
+        entries.append(("this MPC, verified", result["backoff"]["objective"]))
+    sense = -1 if result.get("maximize") else 1
+    return sorted(entries, key=lambda entry: np.inf if entry[1] is None else sense * entry[1])
+
+
+def _worth(result: Mapping[str, Any]) -> list[Table]:
+    reasons = {_WORDS[name]: text for name, text in result.get("policy_notes", {}).items()}
+    none = (result.get("policies") or {}).get("none")
+    rows = [
+        [name, "no answer", reasons.get(name, "")]
+        if value is None
+        else [name, show(value), "" if none is None else show(_gain(result, value, none), 4)]
+        for name, value in _scale(result)
+    ]
+    return [Table("What control is worth", ["", "objective", "gain over no control"], rows)] * bool(
+        rows
+    )
+
+
+def _gain(result: Mapping[str, Any], value: float, none: float) -> float:
+    gain = value - none if result.get("maximize") else none - value
+    return 0.0 if abs(gain) < 1e-9 * abs(none) else gain
+
+
+def _tuning(table: Mapping[str, Any]) -> str:
+    def weights(key: str) -> str:
+        return show(dict(list(table[key].items())[:4]), 3) + ", ..." * (len(table[key]) > 4)
+
+    return (
+        f"every {show(table['sample_time'])}, {table['control_horizon']} moves, limits "
+        f"{table['prediction_horizon']} samples ahead, correction {show(table['correction'])}; "
+        f"output weights {weights('output_weight')}; move weights {weights('move_weight')}. "
+        "The result's `controller` has it all."
+    )
+
+
+def _sequence(entry: Mapping[str, Any], period: float, time: str) -> Chart:
+    series = []
+    for name, values in entry["disturbance"].items():
+        for index, column in enumerate(np.reshape(values, (len(values), -1)).T):
+            label = f"{name}[{index}]" if np.ndim(values) > 1 else name
+            shares = (column - column.min()) / (np.ptp(column) or 1)
+            span = show(float(column.min()), 4) + f" to {show(float(column.max()), 4)}" * bool(
+                np.ptp(column)
+            )
+            times = (period * np.arange(column.size)).tolist()
+            series.append(
+                Series(f"{label}: {span}", times, (0.8 * shares - len(series)).tolist(), "steps")
+            )
+    return Chart(
+        f"Worst sequence for {entry['name']}",
+        time,
+        "each disturbance on a line of its own",
+        series[:_MAX_DRAWN],
+    )

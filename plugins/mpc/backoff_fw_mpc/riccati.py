@@ -1,0 +1,36 @@
+"""The Riccati equation, for the regulator and, transposed, for the estimator."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from backoff_fw.api import Array, SimulationError
+from backoff_fw_mpc.linear import spectral_radius
+
+UNREACHABLE = "the inputs do not reach an unstable mode, so no controller can hold it"
+
+# Without a slight discount, a conserved amount that nothing reaches would cost without end.
+_DISCOUNT = 1 - 1e-6
+
+
+class Regulator(NamedTuple):
+    """`u = gain x` costs x' cost x in all. Another `u` adds (u - gain x)' weight (u - gain x)."""
+
+    gain: Array
+    weight: Array
+    cost: Array
+
+
+def regulator(A: Array, B: Array, Q: Array, R: Array, fault: str = UNREACHABLE) -> Regulator:
+    """The feedback that minimises the sum of x'Qx + u'Ru. `fault` says why there may be none."""
+    F, G = _DISCOUNT * A, _DISCOUNT * B
+    try:
+        cost = solve_discrete_are(F, G, (Q + Q.T) / 2, R)
+        weight = R + G.T @ cost @ G
+        gain = -np.linalg.solve(weight, G.T @ cost @ F)
+        if spectral_radius(A + B @ gain) <= 1 + 1e-5 and np.linalg.eigvalsh(weight)[0] > 0:
+            return Regulator(gain, (weight + weight.T) / 2, cost)
+    except (np.linalg.LinAlgError, ValueError):
+        pass
+    raise SimulationError(fault)

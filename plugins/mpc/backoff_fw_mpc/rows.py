@@ -1,0 +1,112 @@
+"""The linear plant's limits as rows in time, in the form that the policies' programmes share."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from attrs import frozen
+from scipy import sparse
+
+from backoff_fw.api import Array, CheckedSolver, Context, LinearProblem
+from backoff_fw_mpc.linear import LinearPlant, Rows, pulse_response
+
+TOLERANCE = 1e-7
+"""The shortfall, as a share of a row's swing, that counts as none."""
+
+
+@frozen(eq=False, kw_only=True)
+class Limited:
+    """`x+ = A x + B v + E d`, with `rows(x, v, d) <= fixed + by_margins @ margins` at each step.
+
+    The rows are the constraints that can move, then the limits on inputs and on moves. All is
+    scaled to a size near one.
+    """
+
+    A: Array
+    B: Array
+    E: Array
+    rows: Rows
+    fixed: Array
+    by_margins: Array
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, plant: LinearPlant) -> Limited:
+        inputs, unit, size = plant.layout.inputs, plant.input_scale, len(plant.A)
+        slow = np.isfinite(inputs.stack("max_move"))
+        each, past = np.eye(inputs.size), int(slow.sum())
+        moving = np.hstack(plant.limits).any(axis=1)
+        by_margins = np.diag(1 / plant.limit_scale)[moving]
+        G, by_inputs, by_disturbances = (by_margins @ part for part in plant.limits)
+        moves = np.hstack([np.zeros((past, size)), -np.eye(past)])
+        unmoved = np.zeros((2 * inputs.size, size + past))
+        largest = (inputs.stack("max_move") / unit)[slow]
+        fixed = np.r_[np.zeros(len(G)), inputs.upper / unit, -inputs.lower / unit, largest, largest]
+        below = ((0, len(fixed) - len(G)), (0, 0))
+        rows = Rows(
+            np.vstack([np.pad(G, ((0, 0), (0, past))), unmoved, moves, -moves]),
+            np.vstack([by_inputs * unit, each, -each, each[slow], -each[slow]]),
+            np.pad(by_disturbances * plant.reach, below),
+        )
+        finite, reach = np.isfinite(fixed), np.where(plant.reach > 0, plant.reach, 1)
+        return cls(
+            A=np.pad(plant.A, (0, past)),
+            B=np.vstack([plant.B * unit, each[slow]]),
+            E=np.pad(plant.E * plant.reach, ((0, past), (0, 0))),
+            rows=rows.pick(finite),
+            fixed=fixed[finite],
+            by_margins=np.pad(by_margins, below)[finite],
+            low=plant.low / reach,
+            high=plant.high / reach,
+        )
+
+    def room(self, margins: Array) -> Array:
+        return self.fixed + self.by_margins @ margins
+
+    def response(self, steps: int, gain: Array | None = None) -> Array:
+        """The rows' response to a pulse of each disturbance, under `v = gain x` if given."""
+        A, G = self.A, self.rows.states
+        if gain is not None:
+            A, G = A + self.B @ gain, G + self.rows.inputs @ gain
+        return pulse_response(A, self.E, G, self.rows.disturbances, steps)
+
+    def in_time(self, rows: Rows, steps: int) -> tuple[Any, Any]:
+        """The dynamics and the rows at steps 0 to `steps`, as matrices on all states and inputs.
+
+        The dynamics give `x[k] - A x[k-1] - B v[k-1]`. Stating them, and not their powers, keeps
+        long horizons sparse and unstable plants well scaled.
+        """
+        now, before = sparse.eye_array(steps + 1), sparse.eye_array(steps + 1, k=-1)
+        own = _each(now, np.eye(len(self.A), sum(self.B.shape)))
+        dynamics = own - _each(before, np.hstack([self.A, self.B]))
+        return dynamics, _each(now, np.hstack([rows.states, rows.inputs]))
+
+
+def _each(steps: Any, block: Array) -> Any:
+    return sparse.kron(steps, sparse.csr_array(block), format="csr")
+
+
+@frozen(eq=False)
+class Cut:
+    """What a policy needs: `weights @ room >= least`."""
+
+    weights: Array
+    least: float
+
+
+class Unsolved(Exception):
+    """A solver gave no answer to a programme that has one."""
+
+
+def solved(
+    context: Context, solver: CheckedSolver, problem: LinearProblem
+) -> tuple[Array, float, Array]:
+    """The answer, the objective and the duals of a programme that always has them."""
+    context.counts["policy_programmes"] += 1
+    solution = solver.solve(problem)
+    context.check_time()
+    if solution.status != "optimal" or solution.x is None or solution.duals is None:
+        raise Unsolved(f"the LP solver said {solution.status} {solution.message}".strip())
+    return solution.x, float(problem.cost @ solution.x), solution.duals
