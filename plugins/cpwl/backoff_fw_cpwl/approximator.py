@@ -7,14 +7,15 @@ from functools import cached_property
 import numpy as np
 from attrs import frozen
 
-from backoff_fw.api import Approximation, Approximator, Array, Region, option
+from backoff_fw.api import Approximation, Approximator, Array, Context, Region, option
 from backoff_fw_cpwl.fitting import Fit
 from backoff_fw_cpwl.form import Form
 from backoff_fw_cpwl.graph import Graph, as_matrix
 from backoff_fw_cpwl.model import PIECEWISE_LINEAR, PiecewiseLinearModel
 from backoff_fw_cpwl.steady import decision_spans
 
-FINEST = 1e-6
+_SAMPLES = 200
+_FINEST = 1e-6
 _NEIGHBOURHOOD = 0.05
 """The share of each decision's range, around the operating point, that the first fit covers."""
 
@@ -22,8 +23,8 @@ _NEIGHBOURHOOD = 0.05
 @frozen
 class FitOptions:
     tolerance: float = option(
-        0.02,
-        at_least=FINEST,
+        0.05,
+        at_least=_FINEST,
         at_most=0.5,
         doc="The first fit's error in each equation, as a share of the range of its terms.",
     )
@@ -40,6 +41,10 @@ class CpwlApproximator(Approximator):
     provides = frozenset({PIECEWISE_LINEAR})
     needs = frozenset({"continuous_model"})
 
+    def __init__(self, context: Context, options: FitOptions) -> None:
+        super().__init__(context, options)
+        self._last_centre: Array | None = None
+
     def check(self) -> None:
         """Raise `StudyError` if the model holds something that cannot be fitted."""
         Graph(self.model)
@@ -50,15 +55,17 @@ class CpwlApproximator(Approximator):
 
     def approximate(self, region: Region) -> Approximation:
         rng = self.context.rng("cpwl")
-        tolerance = max(self.options.tolerance / 4**region.refinement, FINEST)
-        values = self._finite(self._samples(region, rng, 300, fresh=False))
-        trial, unseen = (self._finite(self._samples(region, rng, 200, fresh=True)) for _ in "12")
+        tolerance = max(self.options.tolerance / 4**region.refinement, _FINEST)
+        reach = self._reach(region)
+        values, trial, unseen = (
+            self._finite(self._samples(region, reach, rng, fresh)) for fresh in (False, True, True)
+        )
         weights = abs(as_matrix(self._graph.rows, len(values) - 1))
         scales = weights @ (np.ptp(values, axis=1) + 1e-8 * abs(values[:, 0])) + 1e-300
         # Where one nonlinearity feeds another their errors add up, and each must be finer.
         for share in (1, 1 / 2, 1 / 4, 1 / 16, 1 / 64):
             self.context.check_time()
-            fit = Fit(self._graph, values, max(share * tolerance, FINEST / 4))
+            fit = Fit(self._graph, values, max(share * tolerance, _FINEST / 4))
             form = fit.form(np.zeros(scales.size))
             if self._error(form, trial, scales) <= 0.8 * tolerance:
                 break
@@ -79,13 +86,23 @@ class CpwlApproximator(Approximator):
             details={"terms": form.terms, "tolerance": tolerance},
         )
 
-    def _samples(self, region: Region, rng: np.random.Generator, count: int, fresh: bool) -> Array:
+    def _reach(self, region: Region) -> Array:
+        """How far the decisions may move within the fit: less each time, unless they travel."""
+        decisions = region.point.decisions
+        spans = decision_spans(self.model.layout, decisions)
+        travel = 0.0 if self._last_centre is None else abs(decisions - self._last_centre)
+        self._last_centre = decisions
+        return np.clip(travel / 4, _NEIGHBOURHOOD / 2**region.refinement * spans, spans / 10)
+
+    def _samples(
+        self, region: Region, reach: Array, rng: np.random.Generator, fresh: bool
+    ) -> Array:
         """Points of the region, as columns: states on the trajectories, near decisions, any step.
 
         The fit takes its ranges from the trajectories' own rows, and from corners. `fresh` points
         lie between the rows and inside the box.
         """
-        point, layout = region.point, self.model.layout
+        point, layout, count = region.point, self.model.layout, _SAMPLES
         paths = [np.hstack([path.states, path.unknowns]) for path in region.trajectories]
         rows = np.vstack([point.rest, *(p for path in paths for p in (point.rest, path))])
         if fresh:
@@ -98,7 +115,7 @@ class CpwlApproximator(Approximator):
         steps = rng.uniform(-1, 1, (len(visited), point.decisions.size))
         if not fresh:
             shares[::2], steps[::2] = shares[::2].round(), np.sign(steps[::2])
-        steps *= _NEIGHBOURHOOD / 2**region.refinement * decision_spans(layout, point.decisions)
+        steps *= reach
         decisions = np.clip(point.decisions + steps, layout.decisions.lower, layout.decisions.upper)
         slope = np.nan_to_num(self.model.steady_states.slope(point), posinf=0, neginf=0)
         moves = (decisions - point.decisions) @ slope.T

@@ -10,7 +10,7 @@ from attrs import frozen
 from backoff_fw.api import Array
 from backoff_fw_cpwl.graph import Function
 
-_REACH = 20.0
+_REACH = 24.0
 """Beyond the fitted range a coarse fit goes on to this multiple of it, and then a straight line."""
 _COARSE = 0.02
 
@@ -36,15 +36,15 @@ def kink() -> BrokenLine:
     return BrokenLine(np.zeros(1), np.array([0.0, 1.0]), np.zeros(2))
 
 
-def square(error: float, radius: float) -> BrokenLine:
-    """Tangents under `s**2`, within `error` of it up to `radius`. The middle one is zero."""
-    step = 2 * math.sqrt(error)
+def square(step: float, radius: float) -> BrokenLine:
+    """Tangents under `s**2`, a `step` apart up to `radius`. The middle one is zero."""
     touches = list(step * np.arange(1, max(math.ceil(radius / step + 0.5), 2)))
     # Were a segment wider than one factor's range, the product would be flat in the other.
     while touches[-1] < _REACH:
-        touches.append(touches[-1] + max(step, min(touches[-1] / 2, 1.5)))
+        touches.append(touches[-1] + max(step, min(touches[-1] / 2, 1.0)))
     both = np.concatenate([-np.flip(touches), [0.0], touches])
-    return BrokenLine((both[1:] + both[:-1]) / 2, 2 * both, -(both**2), len(touches), error)
+    knots = (both[1:] + both[:-1]) / 2
+    return BrokenLine(knots, 2 * both, -(both**2), len(touches), step**2 / 4)
 
 
 def fit(function: Function, centre: float, low: float, high: float, error: float) -> BrokenLine:

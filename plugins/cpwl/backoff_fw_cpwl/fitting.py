@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from backoff_fw.api import Array
@@ -69,7 +71,12 @@ class Fit:
         left = combine((1 / a_radius, node.left), (-a / a_radius, {ONE: 1.0}))
         right = combine((1 / b_radius, node.right), (-b / b_radius, {ONE: 1.0}))
         weight = a_radius * b_radius / 4
-        line = curves.square(min(max(error / weight, tolerance), 1e4), 2 * _PADDING)
+        # The slope by each factor is the other one, and must be near it too, or the walk stalls.
+        steadiness = 1 + min(abs(a) / a_radius, abs(b) / b_radius)
+        step = min(
+            2 * math.sqrt(max(error / weight, tolerance)), 3 * math.sqrt(tolerance) * steadiness
+        )
+        line = curves.square(step if step > 1 else 1 / math.ceil(1 / step), 2 * _PADDING)
         plane = combine((b, node.left), (a, node.right), (-a * b, {ONE: 1.0}))
         plus, minus = (self._line(line, combine((1, left), (s, right)), 1.0) for s in (1, -1))
         a_error, b_error = self._error(node.left), self._error(node.right)

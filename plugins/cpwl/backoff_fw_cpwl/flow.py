@@ -1,4 +1,4 @@
-"""The exact motion within one sector, `x' = A x + b`, as a ladder of matrix exponentials.
+"""The exact motion within one sector, `x' = A x + b`, from a ladder of matrix exponentials.
 
 The paper's equation 14 needs the inverse of `A`. The exponential of `[[A, b], [0, 0]]` gives the
 same motion without it, and so also holds for integrators and other singular sectors.
@@ -17,15 +17,22 @@ from backoff_fw.api import Array
 OCTAVES = 5
 LOOKS = 2**OCTAVES
 SHARES = np.linspace(0, 1, 257)
+_SERIES = np.array([1 / math.factorial(order) for order in range(1, 9)])
+
+_CUBIC = np.array(
+    [(1 - SHARES) ** 3, 3 * SHARES * (1 - SHARES) ** 2, 3 * SHARES**2 * (1 - SHARES), SHARES**3]
+).T
 
 
-def hermite(share: Array | float) -> Array:
-    """The weights of a cubic on its first value and slope, and its last value and slope."""
-    s, rest = share, 1 - share
-    return np.array([(1 + 2 * s) * rest**2, s * rest**2, s**2 * (3 - 2 * s), -(s**2) * rest]).T
+def _weights() -> Array:
+    """From the looks' values and slopes to the points and the misses of `Looks`."""
+    values, slopes = np.eye(2 * LOOKS + 2)[::2], np.eye(2 * LOOKS + 2)[1::2]
+    points = np.stack([values, values + slopes / 3, np.roll(values - slopes / 3, -1, axis=0)], 1)
+    middle = (values[:-2:2] + values[2::2]) / 2 + (slopes[:-2:2] - slopes[2::2]) / 4
+    return np.vstack([points.reshape(-1, 2 * LOOKS + 2)[:-2], middle - values[1::2]])
 
 
-CUBIC = hermite(SHARES)
+_WEIGHTS = _weights()
 
 
 def increment(generator: Array, duration: float) -> Array:
@@ -34,10 +41,10 @@ def increment(generator: Array, duration: float) -> Array:
     `scipy.linalg.expm` squares with the identity left in, which rounds away the slow modes of a
     stiff plant, and it works on the rows of zeros too.
     """
-    doublings = max(math.ceil(math.log2(duration / _short_time(generator))), 0) if duration else 0
-    change = _series(generator * (duration / 2**doublings))
+    doublings = max(math.ceil(math.log2(duration / _short_time(generator))), 0)
+    change, two = _series(generator * (duration / 2**doublings)), 2 * np.eye(len(generator))
     for _ in range(doublings):
-        change = _doubled(change)
+        change = (change[:, : len(two)] + two).dot(change)
     return change
 
 
@@ -48,98 +55,85 @@ def _short_time(generator: Array) -> float:
 
 
 def _series(step: Array) -> Array:
-    square, change = step[:, : len(step)], step
-    for order in range(8, 1, -1):
-        change = step + square @ change / order
-    return change
-
-
-def _doubled(change: Array) -> Array:
-    return 2 * change + change[:, : len(change)] @ change
+    powers, square = np.empty((_SERIES.size, *step.shape)), step[:, : len(step)].copy()
+    powers[0] = step
+    for order in range(1, _SERIES.size):
+        square.dot(powers[order - 1], out=powers[order])
+    return np.asarray(_SERIES.dot(powers.reshape(_SERIES.size, -1)).reshape(step.shape))
 
 
 class Looks(NamedTuple):
-    """`LOOKS` even steps of `2**level` from `time`.
+    """`LOOKS` even steps of `2**level` from `time`, and what is watched along them.
 
-    `motion` has two rows for each look, `(x, 1)` and `(x', 0)`. `values` are what is watched at
-    each look, and `slopes` their rates times the step.
+    `states` has a row `(x, 1)` for each look, and `rates` is `(x', 0)` at the last. Between two
+    looks a watched value is close to a cubic, which stays among its four control points: `points`
+    has three rows for each step, the first of them the look itself. `misses` say how far every
+    second look is from the cubic through its neighbours.
     """
 
     time: float
     level: int
-    motion: Array
-    values: Array
-    slopes: Array
+    states: Array
+    rates: Array
+    points: Array
+    misses: Array
 
     @property
     def step(self) -> float:
         return math.ldexp(1.0, self.level)
 
-    def roughness(self, scales: Array) -> float:
-        """How far every second look lies from the cubic through its neighbours."""
-        values, slopes = self.values, self.slopes
-        middle = (values[:-2:2] + values[2::2]) / 2 + (slopes[:-2:2] - slopes[2::2]) / 4
-        return float((abs(middle - values[1::2]).max(axis=0) / scales).max())
-
-    def hull(self, columns: slice) -> tuple[Array, Array]:
-        """For each step, the least and the most of the cubic's control points, which bound it."""
-        values, thirds = self.values[:, columns], self.slopes[:, columns] / 3
-        leaving, arriving = values[:-1] + thirds[:-1], values[1:] - thirds[1:]
-        return (
-            np.minimum(np.minimum(leaving, arriving), values[1:]),
-            np.maximum(np.maximum(leaving, arriving), values[1:]),
-        )
-
-    def between(self, look: int, columns: slice) -> Array:
-        """The watched values at the `SHARES` of one step."""
-        values, slopes = self.values[:, columns], self.slopes[:, columns]
-        return CUBIC @ np.array([values[look], slopes[look], values[look + 1], slopes[look + 1]])
-
-    def state(self, look: int, share: float) -> Array:
-        weights = hermite(share) * [1, self.step, 1, self.step]
-        return np.append(weights @ self.motion[2 * look : 2 * look + 4, :-1], 1.0)
+    def between(self, look: int, columns: Array) -> Array:
+        """Some of the watched values at the `SHARES` of one step."""
+        return np.asarray(_CUBIC.dot(self.points[3 * look : 3 * look + 4, columns]))
 
 
 class Flow:
     """`generator` is `[A, b]`, and `watched` a matrix on `(x, 1)`."""
 
     def __init__(self, generator: Array, watched: Array) -> None:
-        self._generator, self.watched = generator, watched
+        self.watched = watched
         self.short_level = math.floor(math.log2(_short_time(generator)))
-        self._ladder: dict[int, Array] = {}
+        self._one = np.eye(generator.shape[1])
+        self._generator = np.vstack([generator, np.zeros(generator.shape[1])])
+        self._lowest = self.short_level
+        self._ladder: list[Array] = []
 
-    def start(self, state: Array) -> Array:
-        """The first two rows of a motion. Rates are carried along, since `A x + b` cancels."""
-        return np.array([state, np.append(self._generator @ state, 0.0)])
+    def rates(self, state: Array) -> Array:
+        return np.asarray(self._generator.dot(state))
 
-    def after(self, state: Array, duration: float) -> Array:
-        return state + np.append(increment(self._generator, duration) @ state, 0.0)
+    def look(self, time: float, state: Array, rates: Array, level: int) -> Looks:
+        """The rates are carried along with the state, since `A x + b` cancels as it settles."""
+        motion, step = np.empty((2 * LOOKS + 2, state.size)), math.ldexp(1.0, level)
+        motion[0], motion[1] = state, step * rates
+        for octave, rung in enumerate(self._rungs(level, level + OCTAVES)):
+            later = motion[2 << octave : 4 << octave]
+            motion[: len(later)].dot((rung + self._one).T, out=later)
+        seen = _WEIGHTS.dot(motion).dot(self.watched.T)
+        points, misses = seen[: 3 * LOOKS + 1], abs(seen[3 * LOOKS + 1 :])
+        return Looks(time, level, motion[::2], motion[-1] / step, points, misses)
 
-    def look(self, time: float, start: Array, level: int) -> Looks:
-        motion = np.empty((2 * LOOKS + 2, start.shape[1]))
-        motion[:2] = start
-        for octave in range(OCTAVES + 1):
-            done = 2 << octave
-            known = motion[: done if octave < OCTAVES else 2]
-            later = motion[done : 2 * done]
-            later[:] = known
-            later[:, :-1] += known @ self._rung(level + octave).T
-        seen = motion @ self.watched.T
-        return Looks(time, level, motion, seen[::2], math.ldexp(1.0, level) * seen[1::2])
+    def reach(self, looks: Looks, look: int, share: float, bits: int = 16) -> tuple[float, Array]:
+        """A time just past a share of a step, to so many bits, and the exact state then."""
+        ticks = min(int(share * 2**bits) + 1, 2**bits)
+        state = looks.states[look]
+        time = looks.time + (look + ticks / 2**bits) * looks.step
+        lowest = max(self._lowest, looks.level - bits)
+        whole, part = divmod(ticks, 2 ** (bits - looks.level + lowest))
+        for bit, rung in enumerate(self._rungs(lowest, looks.level)):
+            if whole >> bit & 1:
+                state = state + rung.dot(state)
+        term, rest = state, math.ldexp(part, looks.level - bits)
+        for order in range(1, 7 if part else 0):  # What is shorter than the ladder's lowest rung.
+            term = self._generator.dot(term) * (rest / order)
+            state = state + term
+        return time, state
 
-    def zoom(self, looks: Looks, look: int) -> Looks:
-        """One step of `looks`, cut into as many again."""
-        start = looks.motion[2 * look : 2 * look + 2]
-        return self.look(looks.time + look * looks.step, start, looks.level - OCTAVES)
-
-    def _rung(self, level: int) -> Array:
-        ladder, known = self._ladder, level
-        while known not in ladder and known > self.short_level:
-            known -= 1
-        if known not in ladder and known - 1 in ladder:
-            known -= 1
-        if known not in ladder:
-            ladder[known] = _series(self._generator * math.ldexp(1.0, known))
-        for rung in range(known, level):
-            ladder[rung + 1] = _doubled(ladder[rung])
-        return ladder[level]
+    def _rungs(self, first: int, last: int) -> list[Array]:
+        """`expm(generator * 2**level) - I` for a range of levels."""
+        if not self._ladder or first < self._lowest:
+            self._lowest = min(first, self._lowest)
+            self._ladder = [_series(self._generator * math.ldexp(1.0, self._lowest))]
+        ladder, two = self._ladder, 2 * self._one
+        for _ in range(last - self._lowest + 1 - len(ladder)):
+            ladder.append((ladder[-1] + two).dot(ladder[-1]))
+        return ladder[first - self._lowest : last - self._lowest + 1]

@@ -45,6 +45,8 @@ class Form:
         self.direct, self.nested = direct[rows], nested[rows][:, kept]
         self.lines, self.widths = [lines[k] for k in kept], widths[kept]
         self.size = kept.size
+        # SciPy's cost for each sparse product outweighs a small dense one.
+        self._nested = self.nested.toarray() if self.size <= 100 else self.nested
         self._each = np.arange(self.size)
         segments = max((line.slopes.size for line in self.lines), default=1)
         self._edges = np.full((self.size, segments + 1), np.inf)
@@ -68,24 +70,21 @@ class Form:
             direct += sparse.vstack([sparse.csr_array((self.size, direct.shape[1])), added])
         return Form(direct, mix @ self.nested, self.lines, self.widths)
 
-    def along(self, point: Array, directions: Any) -> Array:
-        """What `affine` needs to give its map in `t`, for variables `point + directions @ t`."""
-        moves = self.direct[:, :-1] @ directions
-        moves = moves.toarray() if sparse.issparse(moves) else moves
-        return np.column_stack([moves, self.offset(point)])
-
     def offset(self, point: Array) -> Array:
-        """The last column of `along`."""
+        """What a point of the variables gives each row directly, without the lines."""
         return np.asarray(self.direct @ np.append(point, 1.0))
 
     def affine(self, sector: Sector, along: Array) -> Array:
-        """The arguments and then the values in a sector, as a matrix on `(t, 1)` (7, 8, 13)."""
+        """The arguments and then the values in a sector, as a matrix on `(t, 1)` (7, 8, 13).
+
+        `along` has a column of `direct` weights for each element of `t`, and then an `offset`.
+        """
         slopes = self._slopes[self._each, sector][:, None]
         intercepts, stacked = self._intercepts[self._each, sector], along
         for _ in range(self._depth):
             outputs = slopes * stacked[: self.size]
             outputs[:, -1] += intercepts
-            stacked = along + self.nested @ outputs
+            stacked = along + self._nested @ outputs
         return stacked
 
     def locate(self, offset: Array) -> tuple[Sector, Array]:
@@ -95,7 +94,7 @@ class Form:
             arguments = stacked[: self.size]
             sector = np.count_nonzero(arguments[:, None] > self._edges[:, 1:], axis=1)
             outputs = self._slopes[self._each, sector] * arguments
-            stacked = offset + self.nested @ (outputs + self._intercepts[self._each, sector])
+            stacked = offset + self._nested @ (outputs + self._intercepts[self._each, sector])
         return sector, stacked
 
     def evaluate(self, point: Array) -> Array:

@@ -13,7 +13,7 @@ _NUDGES = (0.0, 1e-7, 1e-4, 1e-2)
 def find_root(
     form: Form, along: Array, equations: slice, sizes: Array
 ) -> tuple[Array, Sector] | None:
-    """The `t` of `Form.along` at which the form's values `equations` are zero, and its sector.
+    """The `t` of `Form.affine` at which the form's values `equations` are zero, and its sector.
 
     `sizes` are the magnitudes of `t`. A path through a corner of several boundaries can lose its
     way, and one from a slightly different start misses that corner.

@@ -26,7 +26,7 @@ class Plant:
         self._by_rest, self._by_decisions, _, self._by_disturbances, self._by_steady, _ = weights
 
     def after_step(self, point: OperatingPoint, disturbance: Array) -> tuple[Array, Sector | None]:
-        """The plant's `Form.along` for moves from the point, and its first sector, if it has one."""
+        """The `along` of `Form.affine` for moves from the point, and its first sector, if it has one."""
         inputs = np.zeros(self.layout.inputs.size)
         variables = np.concatenate([point.rest, point.decisions, inputs, disturbance, point.rest])
         along = np.column_stack([self._by_rest, self.form.offset(variables)])
@@ -46,7 +46,7 @@ class Plant:
         return float(1 / decays.min(initial=np.inf))
 
     def by_parameters(self, steady_slope: Array) -> Array:
-        """The `Form.along` for moves of the rest, then of the decisions and the disturbances."""
+        """The `along` for moves of the rest, then of the decisions and the disturbances."""
         by_decisions = self._by_decisions + self._by_steady @ steady_slope
         constant = np.zeros(len(by_decisions))
         return np.column_stack([self._by_rest, by_decisions, self._by_disturbances, constant])

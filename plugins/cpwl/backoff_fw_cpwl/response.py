@@ -9,15 +9,15 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from backoff_fw.api import Array, OperatingPoint, SimulationError, Trajectory, show
-from backoff_fw_cpwl.flow import LOOKS, OCTAVES, SHARES, Flow, Looks
+from backoff_fw_cpwl.flow import LOOKS, SHARES, Flow, Looks
 from backoff_fw_cpwl.form import Sector
 from backoff_fw_cpwl.plant import Plant
 
 MOST_BLOCKS = 100_000
 """Blocks of looks within the horizon. Each sector takes one at least."""
 _LATE_BLOCKS = 300
-_ROUGH, _SMOOTH = 1e-4, 1e-8
-"""The roughness of looks that miss nothing, and of those between which a cubic is exact."""
+_ROUGH = 1e-4
+"""The largest miss, as a share of a value's swing, of looks that are close enough together."""
 _BAND = 1e-9
 """A boundary counts as crossed once it is passed by this share of its argument's range. So a
 trajectory that grazes it, or runs along it, cannot switch without end."""
@@ -61,7 +61,7 @@ class Response:
         self._rest = slice(lines + constraints, None)
         self._times: list[Array] = []
         self._rows: list[Array] = []
-        self._peak, self._peak_time = np.full(constraints, -np.inf), np.zeros(constraints)
+        self._crests: list[tuple[float, Array]] = []
         self._blocks = self._late_blocks = 0
         self._level: int | None = None
         self._ending: Literal["settled", "moving", "oscillating", "horizon"] = "settled"
@@ -95,111 +95,101 @@ class Response:
         sizes = abs(watched[:, :-1]) @ self._plant.sizes[: self._point.states.size]
         widths = self._plant.form.widths
         self._band = _BAND * widths + 1e-14 * (sizes + abs(self._first))[self._arguments]
-        self._scales = 1e-5 * (sizes + abs(self._first)) + 1e-300
-        self._scales[self._arguments] += widths
-        self._record(np.zeros(1), self._first[None])
+        self._swings = 1e-5 * (sizes + abs(self._first)) + 1e-300
+        self._swings[self._arguments] += widths
+        self._highest = self._first[self._excess]
+        self._times.append(np.zeros(1))
+        self._rows.append(self._first[None, self._excess.start :])
 
     def _follow(self, flow: Flow, sector: Sector, time: float, state: Array) -> Crossing | None:
         """Look ahead in ever longer steps, until the sector is left or the motion ends."""
         lower, upper = self._plant.form.bounds(sector)
-        self._lower, self._upper = lower - self._band, upper + self._band
-        start, level = flow.start(state), self._level
+        lower, upper = lower - self._band, upper + self._band
+        # A crossing lands a trifle to either side of its boundary.
+        entry = flow.watched[self._arguments].dot(state)
+        bounds = np.minimum(lower, entry - self._band), np.maximum(upper, entry + self._band)
+        rates, level = flow.rates(state), self._level
         if level is None:
             level = min(flow.short_level + 2, math.floor(math.log2(self._horizon / LOOKS)))
         while True:
             self._count_block(time)
-            looks = flow.look(time, start, level)
-            moved = abs(looks.values - self._first).max(axis=0)
-            # What lies past the next boundary never happens, and must not set the scale.
-            roughness = looks.roughness(self._scales + np.minimum(moved, 1e3 * self._scales))
+            looks = flow.look(time, state, rates, level)
+            look, share, moves = self._first_exit(looks, *bounds)
+            values = looks.points[: 3 * look + 4 : 3]
+            swings = np.maximum(self._swings, abs(values - self._first).max(axis=0))
+            roughness = float((looks.misses[: look // 2 + 1] / swings).max())
             if not roughness <= _ROUGH and level > flow.short_level:
-                level -= 2 if roughness < 100 * _ROUGH else 4
+                level -= 1 if roughness < 10 * _ROUGH else 3
                 continue
-            crossing = self._first_crossing(flow, looks, roughness)
-            end = min(crossing.time if crossing else time + LOOKS * looks.step, self._end)
-            self._take(flow, looks, end)
-            self._level = level
-            if end == self._end:
-                self._record(
-                    np.array([end]), (flow.watched @ flow.after(start[0], end - time))[None]
-                )
-            if self._has_ended(looks, end, crossing is None):
-                return None
-            if crossing:
-                self._record(np.array([end]), (flow.watched @ crossing.state)[None])
-                return crossing
-            time, start = end, looks.motion[-2:]
-            level += int(min(math.log2(_ROUGH / (2 * roughness + 1e-30)) / 4, 3))
-            level = min(level, math.ceil(math.log2(max(time, self._horizon) / 8)))
-
-    def _first_crossing(self, flow: Flow, looks: Looks, roughness: float) -> Crossing | None:
-        """The first exit from the sector, also one that is over before the next look."""
-        least, most = looks.hull(self._arguments)
-        doubt = roughness * self._scales[self._arguments] if roughness > _SMOOTH else 0.0
-        suspect = (least - doubt < self._lower) | (most + doubt > self._upper)
-        for look in np.flatnonzero(suspect.any(axis=1)).tolist():
-            if roughness > _SMOOTH and looks.level > flow.short_level - OCTAVES:
-                closer = flow.zoom(looks, look)
-                crossing = self._first_crossing(flow, closer, closer.roughness(self._scales))
+            if time + (look + share) * looks.step >= self._end:
+                whole, share = divmod((self._end - time) / looks.step, 1)
+                look, share = (int(whole), share) if whole < LOOKS else (LOOKS - 1, 1.0)
+                time, state = self._end, flow.reach(looks, look, share, bits=52)[1]
             else:
-                crossing = self._crossing_in_step(looks, look)
-            if crossing:
-                return crossing
-        return None
+                time, state = flow.reach(looks, look, share)
+            self._keep(flow, looks, look, time, state)
+            self._swings = swings
+            growth = int(min(math.log2(_ROUGH / (2 * roughness + 1e-30)) / 4, 3))
+            longest = math.ceil(math.log2(max(time, self._horizon) / 8))
+            self._level = level = min(level + max(growth, 0), longest)
+            if self._has_ended(looks, time, state, moves is None):
+                return None
+            if moves is not None:
+                return Crossing(time, state, moves)
+            rates, bounds = looks.rates, (lower, upper)
 
-    def _crossing_in_step(self, looks: Looks, look: int) -> Crossing | None:
-        arguments = looks.between(look, self._arguments)
-        outside = np.maximum(arguments - self._upper, self._lower - arguments)
-        out = np.flatnonzero((outside[1:] > 0).any(axis=1))
-        if not out.size:
-            return None
-        before, after = outside[out[0]], outside[out[0] + 1]
-        leaving = after > 0
-        part = max(float((before / np.minimum(before - after, -1e-300))[leaving].min()), 0.0)
-        share = SHARES[out[0]] + part * SHARES[1]
-        # At a corner, all the boundaries that have been reached are crossed at once.
-        leaving = (after > before) & (before + part * (after - before) > -1.5 * self._band)
-        leaving |= (after > 0) & (before > 0)
-        upward = arguments[out[0] + 1] - self._upper > self._lower - arguments[out[0] + 1]
-        moves = np.where(upward, 1, -1) * leaving
-        return Crossing(looks.time + (look + share) * looks.step, looks.state(look, share), moves)
+    def _first_exit(
+        self, looks: Looks, lower: Array, upper: Array
+    ) -> tuple[int, float, Sector | None]:
+        """The step, and the share of it, at which the sector is left; and the way out.
 
-    def _take(self, flow: Flow, looks: Looks, end: float) -> None:
-        """Keep the looks up to `end`, and the peaks between them."""
-        count = min(int((end - looks.time) / looks.step + 1e-9), LOOKS)
-        if count:
-            values = looks.values[1 : count + 1]
-            self._record(looks.time + looks.step * np.arange(1, count + 1), values)
-            self._scales = np.maximum(self._scales, abs(values - self._first).max(axis=0))
-        self._find_peaks(flow, looks, end, exact=False)
-
-    def _find_peaks(self, flow: Flow, looks: Looks, end: float, exact: bool) -> None:
-        most = looks.hull(self._excess)[1][: math.ceil((end - looks.time) / looks.step)]
-        higher = most > self._peak + 1e-10 * self._scales[self._excess]
-        higher &= most > looks.values[1 : len(most) + 1, self._excess]
-        for look in np.flatnonzero(higher.any(axis=1)).tolist():
-            if not exact:
-                closer = flow.zoom(looks, look)
-                smooth = closer.roughness(self._scales) <= _SMOOTH
-                self._find_peaks(flow, closer, end, smooth or closer.level <= flow.short_level)
+        The control points also show an exit that is over before the next look.
+        """
+        points = looks.points[1:, self._arguments]
+        suspect = (points < lower) | (points > upper)
+        steps = suspect.reshape(LOOKS, -1).any(axis=1).nonzero()[0]
+        for look in steps.tolist():
+            lines = suspect[3 * look : 3 * look + 3].any(axis=0).nonzero()[0]
+            arguments = looks.between(look, lines)
+            above, below = arguments - upper[lines], lower[lines] - arguments
+            outside = np.maximum(above, below)
+            out = (outside[1:] > 0).nonzero()[0]
+            if not out.size:
                 continue
-            times = looks.time + (look + SHARES) * looks.step
-            self._note_peaks(times[times <= end], looks.between(look, self._excess)[times <= end])
-        if exact:
-            times = looks.time + looks.step * np.arange(LOOKS + 1)
-            self._note_peaks(times[times <= end], looks.values[times <= end, self._excess])
+            last = int(out[0])
+            before, after = outside[last], outside[last + 1]
+            parts = np.where(
+                after > 0, np.maximum(-before, 0) / abs(after - before).clip(1e-300), 2
+            )
+            part = float(parts.min())
+            # At a corner, all the boundaries that are reached together are crossed at once.
+            moves = np.zeros(lower.size, dtype=np.intp)
+            moves[lines] = np.where(above[last + 1] > 0, 1, -1) * (parts <= part + 1e-3)
+            return look, (last + part) * float(SHARES[1]), moves
+        return LOOKS - 1, 1.0, None
 
-    def _record(self, times: Array, values: Array) -> None:
+    def _keep(self, flow: Flow, looks: Looks, last: int, time: float, state: Array) -> None:
+        """Keep the looks up to a time within step `last`, and the crests between them."""
+        kept = slice(self._excess.start, None)
+        rows = looks.points[3 : 3 * last + 4 : 3, kept].copy()
+        times = looks.time + looks.step * np.arange(1, last + 2)
+        times[-1], rows[-1] = time, flow.watched[kept].dot(state)
         self._times.append(times)
-        self._rows.append(values[:, self._excess.start :].copy())
-        self._note_peaks(times, values[:, self._excess])
-
-    def _note_peaks(self, times: Array, excess: Array) -> None:
-        if times.size:
-            most = excess.max(axis=0)
-            higher = most > self._peak
-            self._peak_time = np.where(higher, times[excess.argmax(axis=0)], self._peak_time)
-            self._peak = np.where(higher, most, self._peak)
+        self._rows.append(rows)
+        self._highest = np.maximum(self._highest, rows[:, : self._highest.size].max(axis=0))
+        points = looks.points[: 3 * last + 4, self._excess]
+        cresting = np.maximum(points[1::3], points[2::3]) > np.maximum(
+            points[3::3], self._highest + 1e-10 * self._swings[self._excess]
+        )
+        for look, constraint in zip(*cresting.nonzero(), strict=True):
+            curve = looks.between(look, self._excess.start + constraint)
+            top = int(curve.argmax())
+            if 0 < top < SHARES.size - 1:
+                before, at, after = curve[top - 1 : top + 2]
+                shift = (after - before) / (2 * (2 * at - before - after) + 1e-300)
+                crest, then = flow.reach(looks, int(look), (top + shift) * SHARES[1])
+                if crest < time:
+                    self._crests.append((crest, flow.watched[kept].dot(then)))
 
     def _count_block(self, time: float) -> None:
         self._check_time()
@@ -210,42 +200,43 @@ class Response:
         else:
             self._blocks = blocks
 
-    def _has_ended(self, looks: Looks, end: float, stays: bool) -> bool:
-        states = self._point.states.size
-        if stays and not np.all(abs(looks.motion[-2, :-1]) < 1e30 * self._plant.sizes[:states]):
+    def _has_ended(self, looks: Looks, end: float, state: Array, stays: bool) -> bool:
+        sizes = self._plant.sizes[: state.size - 1]
+        if stays and not np.all(abs(state[:-1]) < 1e30 * sizes):
             raise self._failure("the states grow without bound", end)
         if end < self._horizon:
             return False
-        rates = abs(looks.motion[LOOKS + 1 :: 2, :-1]).max(axis=0)
-        reach = self._scales[self._rest][:states] + 0.01 * self._plant.sizes[:states]
+        rates = abs(np.diff(looks.states[LOOKS // 2 :, :-1], axis=0)).max(axis=0) / looks.step
+        reach = self._swings[self._rest][: sizes.size] + 0.01 * sizes
         self._restless = rates * end > 1e-9 * reach
         if stays and not self._restless.any():
             return True
-        if end == self._end:
+        if end >= self._end:
             self._restless = rates * end > 1e-2 * reach
             if self._restless.any():
-                self._ending = "moving" if end > self._horizon else "horizon"
+                self._ending = "moving" if self._end > self._horizon else "horizon"
             return True
         if self._late_blocks > _LATE_BLOCKS + self._blocks:
             self._ending = "oscillating"
         return self._ending != "settled"
 
     def _trajectory(self) -> Trajectory:
-        point, constraints = self._point, self._peak.size
-        times, rows = np.concatenate(self._times), np.vstack(self._rows)
+        point = self._point
+        times = np.concatenate([*self._times, [time for time, _ in self._crests]])
+        times, order = np.unique(times, return_index=True)
+        rows = np.vstack([*self._rows, *(row for _, row in self._crests)])[order]
         if not point.states.size:
-            times, self._peak_time = np.array([math.inf]), np.full(constraints, math.inf)
-        distinct = np.diff(times, prepend=-1.0) > 0
-        excess, rest = np.split(rows[distinct], [constraints], axis=1)
+            times = np.array([math.inf])
+        excess, rest = np.split(rows, [self._highest.size], axis=1)
         states, unknowns = np.split(rest + point.rest, [point.states.size], axis=1)
         labels = self._plant.layout.states.labels
         return Trajectory(
-            time=times[distinct],
+            time=times,
             states=states,
             unknowns=unknowns,
             excess=excess,
-            peak=self._peak,
-            peak_time=self._peak_time,
+            peak=excess.max(axis=0),
+            peak_time=times[excess.argmax(axis=0)],
             ending=self._ending,
             restless=tuple(labels[index] for index in np.flatnonzero(self._restless)),
         )

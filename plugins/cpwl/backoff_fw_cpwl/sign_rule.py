@@ -19,12 +19,14 @@ from backoff_fw.api import (
 
 _MOST_STEPS = 40
 _MOST_SWEEPS = 4
+_DOUBT, _CURIOSITY = 3, 6
+"""A limit that would hold with this multiple of the gain is pursued only for so many simulations."""
 
 
 @frozen
 class SignRuleOptions:
     starts: int = option(
-        4, at_least=0, at_most=10_000, doc="Random disturbances to try before the rule is applied."
+        2, at_least=0, at_most=10_000, doc="Random disturbances to try where none is known yet."
     )
     tolerance: float = option(
         1e-5,
@@ -44,9 +46,12 @@ class SignRuleSearcher(WorstCaseSearcher):
         self, point: OperatingPoint, box: Box, starts: Sequence[Array] = ()
     ) -> tuple[WorstCase, ...]:
         search = _Search(self.context.simulator, point, box, self.options.tolerance)
-        shares = self.context.rng("sign rule").random((self.options.starts, box.nominal.size))
-        for disturbance in (box.nominal, *starts, box.lower, box.upper, *box.at(shares)):
+        for disturbance in (box.nominal, *starts):
             search.visit(disturbance)
+        if search.simulations == 1:
+            shares = self.context.rng("sign rule").random((self.options.starts, box.nominal.size))
+            for disturbance in (box.lower, box.upper, *box.at(shares)):
+                search.visit(disturbance)
         constraints = range(len(self.model.layout.constraints))
         climbed: dict[int, WorstCase] = {}
         # A sweep can shut the worst case out of its box, so a new worst case gets the whole again.
@@ -80,6 +85,10 @@ class _Search:
                     self.worst[j] = WorstCase(float(peak), float(time), disturbance.copy())
         return self._peaks[key]
 
+    @property
+    def simulations(self) -> int:
+        return len(self._peaks)
+
     def has_risen(self, constraint: int, since: WorstCase | None) -> bool:
         rise = self.worst[constraint].excess - since.excess if since else np.inf
         return rise > self._negligible(constraint)
@@ -107,7 +116,9 @@ class _Search:
             lower, upper = np.where(signs > 0, here, lower), np.where(signs < 0, here, upper)
             lower_tried, upper_tried = lower_tried | (signs > 0), upper_tried | (signs < 0)
             corner = np.where(signs > 0, upper, np.where(signs < 0, lower, here))  # (20)
-            if here is last and slopes @ (corner - here) <= negligible:
+            gain = float(slopes @ (corner - here))
+            is_far = self.worst[constraint].excess + _DOUBT * gain < 0
+            if here is last and (gain <= negligible or (is_far and self.simulations >= _CURIOSITY)):
                 return
             here = np.where(lower_tried & upper_tried & (signs != 0), (lower + upper) / 2, corner)
 

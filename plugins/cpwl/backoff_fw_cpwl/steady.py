@@ -15,10 +15,9 @@ from backoff_fw_cpwl.path import find_root
 
 def decision_spans(layout: Layout, decisions: Array) -> Array:
     """How far each decision can be expected to move, also where its range is open or vast."""
-    sizes = np.maximum(abs(decisions), abs(layout.decisions.nominal))
-    widths = layout.decisions.upper - layout.decisions.lower
-    sizes = np.where(sizes > 1e-6 * np.minimum(widths, 1), sizes, 1.0)
-    return np.where(widths <= 100 * sizes, widths, 10 * sizes)
+    guesses, widths = layout.decisions.nominal, layout.decisions.upper - layout.decisions.lower
+    sizes = np.maximum(abs(decisions), np.where(guesses != 0, abs(guesses), 1.0))
+    return np.where((widths > 0) & (widths <= 100 * sizes), widths, 10 * sizes)
 
 
 class Balance:
@@ -108,9 +107,9 @@ class Balance:
 
     def _inward(self, decisions: Array) -> Array:
         """Decisions a trifle inside their ranges, where a kink on a bound has only one side."""
-        variables = self._layout.decisions
-        trifle = 1e-7 * decision_spans(self._layout, decisions)
-        return np.clip(decisions, variables.lower + trifle, variables.upper - trifle)
+        lower, upper = self._layout.decisions.lower, self._layout.decisions.upper
+        trifle = 1e-7 * decision_spans(self._layout, decisions) * (upper > lower)
+        return np.clip(decisions, lower + trifle, upper - trifle)
 
     def slope(self, decisions: Array) -> Array:
         """The derivative of the rest by the decisions (23)."""

@@ -43,6 +43,8 @@ def find_verified(context: Context, start: Array) -> tuple[Candidate, Verificati
     box = Box.of(layout.disturbances)
     problem = BackoffProblem(box=box, start=start, tightening=np.zeros(len(layout.constraints)))
     check = None
+    # A stand-in meets every known scenario on the true model, so it needs no help with near ones.
+    nearness = 1e-5 if context.has("approximator") else 1e-2
     optimize = (_StandIn(context) if context.has("approximator") else context.optimizer).optimize
     for attempt in range(_MAX_ROUNDS):
         candidate: Candidate = optimize(problem)
@@ -55,7 +57,7 @@ def find_verified(context: Context, start: Array) -> tuple[Candidate, Verificati
             return evolve(candidate, status="limit", message=str(error)), None
         if check.passed:
             return candidate, check
-        problem = _with_violations(problem, candidate, check)
+        problem = _with_violations(problem, candidate, check, nearness)
     assert check is not None
     cause = check.failure or f"it breaks a limit by a share of {check.violation:.2g}"
     message = f"The best point found fails its verification: {cause}."
@@ -63,7 +65,7 @@ def find_verified(context: Context, start: Array) -> tuple[Candidate, Verificati
 
 
 def _with_violations(
-    problem: BackoffProblem, candidate: Candidate, check: Verification
+    problem: BackoffProblem, candidate: Candidate, check: Verification, nearness: float
 ) -> BackoffProblem:
     """A disturbance that was missed becomes a scenario. One that was known tightens its limit."""
     assert candidate.point is not None
@@ -74,7 +76,7 @@ def _with_violations(
         if case.excess <= PASSING_VIOLATION * check.scales[row]:
             continue
         known = [*problem.scenarios, *(c.disturbance for c in candidate.worst_cases[row : row + 1])]
-        if any(np.all(abs(case.disturbance - w) <= 1e-2 * problem.box.width) for w in known):
+        if any(np.all(abs(case.disturbance - w) <= nearness * problem.box.width) for w in known):
             tightening[row] += case.excess + PASSING_VIOLATION * check.scales[row] / 2
         scenarios.append(case.disturbance)
     return evolve(
@@ -271,7 +273,7 @@ class _StandIn:
             return False
         if now.candidate.status == "infeasible":
             one, other = (np.max(o.excess / o.scales) for o in (before, now))
-            return bool(abs(one - other) <= other / 4)
+            return bool(abs(one - other) <= other / 50)
         return abs(before.cost - now.cost) <= self._resolution(now)
 
     def _resolution(self, outcome: _Outcome) -> float:
