@@ -1,0 +1,150 @@
+"""The LPs of a linear plant's recovery.
+
+They do not ask whether a recovery is feasible, but for the largest share of the events that one
+can be made from. That LP always has an optimum, whose duals prove that a share below 1 is all
+there is, and tell which limit is the cause.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from backoff_fw.api import Array, Context, LinearProblem, Solution
+from backoff_fw_mintime.program import Attempt, Need, Program
+from backoff_fw_mintime.records import NEVER, MinTimeProblem, Plan
+from backoff_fw_mintime.transcription import SHARE, Events, Rows, Transcription
+
+_ENOUGH = 1 - 1e-7
+_LARGEST_SHARE = 4.0
+_GROWTH_IN_A_BLOCK = 30.0
+
+
+class LinearProgram(Program):
+    def __init__(self, context: Context, problem: MinTimeProblem) -> None:
+        super().__init__(context, problem)
+        self.events = Events(problem)
+        self.first_possible = max(problem.earliest, *map(self._faded, self.events.fading))
+        self._feasible: dict[int, tuple[Transcription, LinearProblem, float]] = {}
+
+    def attempt(self, steps: int) -> Attempt:
+        if steps < self.first_possible:
+            return Attempt(False, 0.0, proven=True)
+        transcription = self._transcribe(steps)
+        transcription.add_ending()
+        problem, solution = self._largest_share(transcription)
+        share = float(_point(solution)[SHARE])
+        if share >= _ENOUGH:
+            self._feasible = {steps: (transcription, problem, share)}
+            return Attempt(True, share)
+        limit = self._holding_limit(transcription, problem, solution) if share > 1e-7 else None
+        return Attempt(False, share, limit, solution.proven)
+
+    def plans(self, steps: int) -> tuple[Plan, ...]:
+        if steps not in self._feasible:
+            self.attempt(steps)
+        transcription, problem, share = self._feasible[steps]
+        # Where the limits are only just enough, rounding may leave the whole event outside.
+        shares = [min(share, 1.0), min(share, 1.0) * _ENOUGH]
+        while True:
+            lower, upper = problem.lower.copy(), problem.upper.copy()
+            lower[SHARE] = upper[SHARE] = shares.pop(0)
+            fixed = problem.changed(cost=0 * problem.cost, lower=lower, upper=upper, name="effort")
+            allowed = ("infeasible", "failed") if shares else ()
+            solution = self.solve(transcription.with_effort(fixed), *allowed)
+            if solution.status == "optimal":
+                return transcription.plans(_point(solution))
+
+    def need(self) -> Need:
+        inputs = self.events.lower.size
+        solution, _ = self._steady(ease_constraints=False)
+        if solution.status == "optimal":
+            needed = _point(solution)[1 : 1 + inputs] * self.events.input_unit
+            return self.needing(needed, solution.proven)
+        proven = solution.proven
+        solution, rows = self._steady(ease_constraints=True)
+        if solution.status != "optimal" or solution.duals is None:
+            return Need(None, proven=proven)
+        weights = [np.zeros(3 * inputs), abs(solution.duals[rows]).sum(axis=0)]
+        return Need(None, limit=self.heaviest(weights), proven=proven)
+
+    def unavoidable(self) -> str | None:
+        if not self.events.slack.size:
+            return None
+        steps = len(self.problem.given) + min(200, self.plant.steps_to_grow(1e6))
+        transcription = self._transcribe(int(min(steps, self.problem.latest)))
+        _, solution = self._largest_share(transcription)
+        if _point(solution)[SHARE] >= _ENOUGH or solution.duals is None:
+            return None
+        weights = abs(solution.duals[np.vstack(transcription.constraint_rows)]).sum(axis=0)
+        return self.heaviest([np.zeros(3 * self.events.lower.size), weights])
+
+    def _transcribe(self, steps: int) -> Transcription:
+        states, inputs = self.plant.conditioned.matrices.B.shape
+        block = min(max(steps, 1), self.plant.steps_to_grow(_GROWTH_IN_A_BLOCK))
+        if constraints := self.events.slack.size:
+            # This length makes the fewest entries, between states' rows and constraints' rows.
+            block = min(block, max(4, 2 * states / math.sqrt(constraints * inputs)))
+        return Transcription(self.problem, self.events, steps, int(block))
+
+    def _largest_share(self, transcription: Transcription) -> tuple[LinearProblem, Solution]:
+        cost, lower, upper = np.zeros(transcription.size), transcription.lower, transcription.upper
+        cost[SHARE], lower[SHARE], upper[SHARE] = -1, 0, _LARGEST_SHARE
+        problem = transcription.rows.problem(cost, lower=lower, upper=upper, name="largest_share")
+        return problem, self.solve(problem)
+
+    def _steady(self, ease_constraints: bool) -> tuple[Solution, Array]:
+        """Ease the inputs' limits, or else drop them and ease the constraints, as little as works.
+
+        The columns are that amount, the inputs, and the state of each event.
+        """
+        conditioned, events, rows = self.plant.conditioned, self.events, Rows()
+        m, at_rest, count = conditioned.matrices, conditioned.at_rest, len(events.targets)
+        states, inputs = m.B.shape
+        u = 1 + np.arange(inputs)
+        x = 1 + inputs + np.arange(count * states).reshape(count, 1, states)
+        known = np.hstack([events.disturbances, events.targets]) @ at_rest[:, states + inputs :].T
+        resting = rows.open(known.shape, -known, -known)[..., None]
+        rows.put(resting, x, at_rest[:, :states])
+        rows.put(resting, u, at_rest[:, states : states + inputs])
+        room = events.slack - events.disturbances @ m.J.T
+        limited = rows.open(room.shape, -math.inf, room)
+        rows.put(limited[..., None], x, m.G)
+        rows.put(limited[..., None], u, m.H)
+        if ease_constraints:
+            rows.put(limited, 0, -1.0)
+        else:
+            for sign, end in ((1.0, events.upper), (-1.0, events.lower)):
+                within = rows.open((inputs,), -math.inf, sign * end)
+                rows.put(within, u, sign)
+                rows.put(within, 0, -self.plant.input_range / events.input_unit)
+        cost, lower = np.zeros(1 + inputs + x.size), np.full(1 + inputs + x.size, -math.inf)
+        cost[0], lower[0] = 1, -1
+        return self.solve(rows.problem(cost, lower=lower, name="steady"), "infeasible"), limited
+
+    def _holding_limit(
+        self, transcription: Transcription, problem: LinearProblem, solution: Solution
+    ) -> str | None:
+        """The limit whose easing by one per cent would add most to the share."""
+        if solution.duals is None:
+            return None
+        reduced = (problem.cost - problem.matrix.T @ solution.duals)[transcription.decisions]
+        duals = np.append(solution.duals, 0.0)  # For the moves that have no row.
+        constraints = duals[np.vstack(transcription.constraint_rows)]
+        return self.costliest(
+            self.events.sizes, reduced, duals[transcription.move_rows], constraints
+        )
+
+    def _faded(self, fading: Array | None) -> int:
+        """The step from which the modes that no input reaches count as at rest."""
+        if fading is None:
+            return NEVER
+        distance = abs(fading).max(axis=1, initial=0)
+        restless = distance > self.context.settings.rest_tolerance * distance.max(initial=0)
+        return int(np.flatnonzero(restless).max(initial=-1)) + 1
+
+
+def _point(solution: Solution) -> Array:
+    assert solution.x is not None
+    return solution.x

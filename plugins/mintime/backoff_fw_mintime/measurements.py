@@ -1,0 +1,187 @@
+"""What the measurements tell, and when: section 7.3 of the paper."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from attrs import frozen
+
+from backoff_fw.api import Array, Context, SimulationError
+from backoff_fw_mintime.plant import Plant
+from backoff_fw_mintime.records import NEVER, Event
+
+
+@frozen(eq=False)
+class Knowledge:
+    """Steps, by event. `learned` is when the record has told all that it ever will.
+
+    `parting[i, j]` is the first step at which the records of two events differ, and `shared[i, j]`
+    the first at which the controller may tell them apart. Only given times set the two apart.
+    """
+
+    detection: Any
+    identification: Any
+    learned: Any
+    parting: Any
+    shared: Any
+
+
+class Sensors:
+    """The measured outputs. A record has a row for each step, in units of a typical change."""
+
+    def __init__(self, plant: Plant) -> None:
+        outputs = plant.layout.outputs
+        self.plant = plant
+        self.measured = np.flatnonzero(outputs.stack("measured"))
+        self.delays = plant.samples(outputs.stack("delay"))[self.measured]
+        self.unit = plant.conditioned.output_unit[self.measured]
+        # The least change that is no rounding: of the simulation, and of the value at rest.
+        self.resolution = 1e-10 if plant.is_linear else 1e-7
+        self._floor = abs(plant.outputs[self.measured]) / self.unit * self.resolution * 1e-2
+
+    def record(self, outputs: Array) -> Array:
+        """What the controller has seen of the outputs' changes from rest, delayed."""
+        taken = np.arange(len(outputs))[:, None] - self.delays
+        return np.where(taken >= 0, outputs[np.maximum(taken, 0), self.measured] / self.unit, 0.0)
+
+    def response(self, disturbance: Array, steps: int, inputs: Array | None = None) -> Array:
+        """The record of a disturbance, less what the inputs would have done without it."""
+        plant = self.plant
+        if plant.is_linear:
+            return self.linear_response(disturbance - plant.disturbance, steps)
+        moves = np.zeros((steps, plant.lower.size))
+        if inputs is None:
+            return self.record(plant.simulate(moves, disturbance).outputs - plant.outputs)
+        moves[: len(inputs)] = inputs
+        paths = [plant.simulate(moves, values) for values in (disturbance, plant.disturbance)]
+        return self.record(paths[0].outputs - paths[1].outputs)
+
+    def linear_response(self, step: Array, steps: int) -> Array:
+        """The record of a step in the disturbances, by the matrices (equation 28)."""
+        m = self.plant.matrices
+        outputs, state = np.zeros((steps, len(m.C))), np.zeros(len(m.A))
+        with np.errstate(all="ignore"):
+            for row in outputs:
+                row[:], state = m.C @ state + m.F @ step, m.A @ state + m.E @ step
+        return self.record(np.nan_to_num(outputs, posinf=0, neginf=0))
+
+    def noise(self, records: Array) -> Array:
+        """By step and output, the difference up to which records count as the same."""
+        sizes = np.maximum.accumulate(abs(records).max(axis=0), axis=0)
+        overall = sizes[: self._horizon].max(initial=0).clip(max=1)
+        return np.asarray(self.resolution * np.maximum(sizes, overall) + self._floor + 1e-300)
+
+    def telling_records(self, events: Sequence[Event], context: Context) -> Array:
+        """The events' records with the inputs at zero, for as long as they can tell anything."""
+        steps = self._horizon
+        while True:
+            try:
+                records = []
+                for event in events:
+                    context.check_time()
+                    records.append(self.response(event.disturbance, steps))
+                return np.array(records)
+            except SimulationError:  # Left alone, the plant runs away. It has shown itself by then.
+                if steps == 1:
+                    raise
+                steps = steps * 3 // 4
+
+    @property
+    def _horizon(self) -> int:
+        # By Cayley and Hamilton, a linear plant shows nothing new after as many steps as states.
+        return int(self.plant.start.size + self.delays.max(initial=0) + 2)
+
+
+def learn(context: Context, sensors: Sensors, events: Sequence[Event]) -> Knowledge:
+    """When each event is detected and identified, and how long they look alike."""
+    upsets = [event for event in events if not event.is_setpoint]
+    # Setpoints come first, and are known at once.
+    times = [np.zeros(len(events), dtype=int) for _ in range(3)]
+    pairs = [NEVER * np.eye(len(events), dtype=int) for _ in range(2)]
+    if upsets:
+        own = slice(-len(upsets), None)
+        found = _learn_of_disturbances(context, sensors, upsets)
+        for whole, part in zip(times + pairs, found, strict=True):
+            whole[(own,) * whole.ndim] = part
+    return Knowledge(*times, *pairs)
+
+
+def _learn_of_disturbances(
+    context: Context, sensors: Sensors, events: Sequence[Event]
+) -> tuple[Any, ...]:
+    settings, plant = context.settings, sensors.plant
+    records = sensors.telling_records(events, context)
+    records = records / sensors.noise(records)
+    steps = np.array([event.disturbance - plant.disturbance for event in events])
+    detection = _first((abs(records) > 1).any(axis=2))
+    shared = parting = first_differences(records)
+    if settings.events == "single":
+        identification, learned = _identify_single(records, steps, detection)
+    else:
+        identification, learned = _identify_corners(records, steps)
+    if settings.detection_time is not None:
+        detection = np.full(len(events), plant.samples(settings.detection_time))
+        shared = np.maximum(shared, detection)
+    if settings.identification_time is not None:
+        identification = learned = np.full(len(events), plant.samples(settings.identification_time))
+        together = detection[:, None] == detection
+        shared = np.where(together, np.maximum(identification, detection), 0)
+        shared = np.maximum(shared, np.minimum(detection[:, None], detection))
+        np.fill_diagonal(shared, NEVER)
+    identification = np.maximum(identification, detection)
+    last_parting = np.where(shared < NEVER, shared, 0).max(axis=1)
+    learned = np.maximum.reduce([learned, detection, last_parting])
+    learned = np.where(shared == NEVER, learned, 0).max(axis=1)
+    return detection, identification, learned, parting, shared
+
+
+def first_differences(records: Array) -> Any:
+    """For each pair of records, in units of their noise, the first step at which they differ."""
+    shared = np.full((len(records), len(records)), NEVER)
+    groups = [np.arange(len(records))]
+    for step in range(records.shape[1]):
+        waiting, groups = [group for group in groups if group.size > 1], []
+        while waiting:
+            group = waiting.pop()
+            same = (abs(records[group, step] - records[group[0], step]) <= 1).all(axis=1)
+            groups.append(group[same])
+            if not same.all():
+                shared[np.ix_(group[same], group[~same])] = step
+                shared[np.ix_(group[~same], group[same])] = step
+                waiting.append(group[~same])
+    return shared
+
+
+def _identify_single(records: Array, steps: Array, detection: Any) -> tuple[Any, Any]:
+    """An event is identified once no other disturbance fits its record, at any size in range."""
+    identification, learned = detection.copy(), detection.copy()
+    source = abs(steps).argmax(axis=1)
+    for event in np.flatnonzero(detection < NEVER):
+        step = detection[event]
+        others = records[(source != source[event]) & (detection == step)]
+        first, own = others[:, step], records[event]
+        sizes = np.clip(first @ own[step] / (first**2).sum(axis=1), 0, 1)
+        ruled_out = _first((abs(sizes[:, None, None] * others - own) > 2).any(axis=2))
+        identification[event] = ruled_out.max(initial=step)
+        learned[event] = ruled_out[ruled_out < NEVER].max(initial=step)
+    return identification, learned
+
+
+def _identify_corners(records: Array, steps: Array) -> tuple[Any, Any]:
+    """All are identified once the stacked record has the rank of the disturbances (equation 32)."""
+    full = np.linalg.matrix_rank(steps / np.maximum(abs(steps).max(axis=0), 1e-300))
+    rank, learned, seen = 0, 0, np.zeros((0, len(records)))
+    for step in range(records.shape[1]):
+        seen = np.linalg.qr(np.vstack([seen, records[:, step].T]), mode="r")
+        if seen.size and (now := np.linalg.matrix_rank(seen, np.sqrt(seen.size))) > rank:
+            rank, learned = now, step
+        if rank >= full:
+            break
+    identified = learned if rank >= full else NEVER
+    return np.full(len(records), identified), np.full(len(records), learned)
+
+
+def _first(flags: Any) -> Any:
+    return np.where(flags.any(axis=1), flags.argmax(axis=1), NEVER)

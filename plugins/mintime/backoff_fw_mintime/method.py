@@ -1,0 +1,184 @@
+"""The minimum-time index: the time that the best possible controller needs for the worst event."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from backoff_fw.api import (
+    Answer,
+    Chart,
+    Method,
+    Mistake,
+    SimulationError,
+    StudyError,
+    Summary,
+    TimeLimitError,
+)
+from backoff_fw_mintime import summary
+from backoff_fw_mintime.answer import Findings
+from backoff_fw_mintime.controllers import starts
+from backoff_fw_mintime.events import event_mistakes, list_events
+from backoff_fw_mintime.measurements import NEVER, Sensors, learn
+from backoff_fw_mintime.planning import Outcome, Planner
+from backoff_fw_mintime.plant import Plant
+from backoff_fw_mintime.program import SolverStopped
+from backoff_fw_mintime.settings import MAX_STEPS, MinTimeSettings
+from backoff_fw_mintime.verification import TOLERANCE, Check, Verifier, foresighted
+
+MAX_STATES = 1000
+
+
+class MinTime(Method):
+    """The controllability index of Carvalho, Westerberg and Morari."""
+
+    name = "min_time"
+    kind = "min_time"
+    is_default = True
+    Settings = MinTimeSettings
+    parts: ClassVar[Mapping[str, str]] = {"optimizer": "bisection"}
+    needs = frozenset({"min_time"})
+
+    def check(self) -> None:
+        if mistakes := [*self._model_mistakes(), *self._time_mistakes()]:
+            raise StudyError(*mistakes)
+        plant, optimizer = self._plant, self.context.optimizer
+        if not plant.is_linear and "nonlinear_min_time" not in optimizer.provides:
+            message = (
+                f"'{optimizer.name}' needs a linear model with linear constraints. "
+                "Use the optimizer 'bisection'."
+            )
+            raise StudyError.at("plugins.optimizer", message)
+        self._check_rest()
+
+    def run(self) -> Answer:
+        context, plant = self.context, self._plant
+        events, sensors = list_events(plant, context.settings), Sensors(plant)
+        known, verifier = learn(context, sensors, events), Verifier(plant, context.settings)
+        planner = Planner(context, plant, events, known.shared)
+        everyone, held = range(len(events)), []
+        for member in everyone:
+            with _stopping(planner, [member]):
+                if known.detection[member] == NEVER:
+                    context.check_time()
+                    plan = verifier.left_alone(events[member])
+                    reason = None if plan else "undetected"
+                    planner.outcomes[member] = Outcome(
+                        plan=plan, reason=reason, proven=plant.is_linear
+                    )
+                elif planner.can_be_held(member):
+                    held.append(member)
+        with _stopping(planner, held):
+            for start in starts(planner, sensors, known, held):
+                with _stopping(planner, start[0]):
+                    planner.recover(start)
+        checks = self._verify(planner, verifier, sensors)
+        outcomes = [planner.outcomes[member] for member in everyone]
+        return Findings(context, plant, events, known, outcomes, checks).answer()
+
+    @classmethod
+    def summarize(cls, result: Mapping[str, Any]) -> Summary:
+        return summary.summarize(result)
+
+    @classmethod
+    def charts(cls, result: Mapping[str, Any]) -> Sequence[Chart]:
+        return summary.charts(result)
+
+    def _verify(self, planner: Planner, verifier: Verifier, sensors: Sensors) -> dict[int, Check]:
+        """The checks of all plans. An event whose plan does not pass loses it."""
+        checks, faults = {}, {}
+        for member, outcome in sorted(planner.outcomes.items()):
+            if outcome.plan is None:
+                continue
+            try:
+                check = checks[member] = verifier.check(planner.events[member], outcome.plan)
+            except SimulationError as error:
+                faults[member] = f"under its plan {error}"
+                continue
+            if not check.passed:
+                faults[member] = (
+                    f"in simulation its plan misses rest on target by a share of {check.miss:.2g}, "
+                    f"and breaks the limits by a share of {check.violation:.2g}"
+                )
+        upsets = {m: check for m, check in checks.items() if not planner.events[m].is_setpoint}
+        for member in foresighted(sensors, self.context.settings, upsets):
+            faults[member] = "its plan acts on what has not been measured yet"
+        for member, fault in faults.items():
+            planner.outcomes[member] = Outcome(reason="failed", detail=fault)
+        return checks
+
+    @cached_property
+    def _plant(self) -> Plant:
+        model = self.context.model
+        assert model.layout.sample_time is not None
+        return Plant(model, model.layout.sample_time)
+
+    def _model_mistakes(self) -> Iterator[Mistake]:
+        layout = self.context.model.layout
+        yield from event_mistakes(self.context.settings, layout.outputs, layout.disturbances)
+        if not layout.inputs.size:
+            yield Mistake("model.inputs", "is missing. Add what a controller may move.")
+        if not layout.states.size:
+            yield Mistake(
+                "model.states", "is missing. A plant without states has no recovery time."
+            )
+        if layout.sample_time is None:
+            yield Mistake("model.sample_time", "is missing. Add the time between an input's moves.")
+            return
+        delays = layout.inputs.stack("delay") / layout.sample_time
+        for label, delay in zip(layout.inputs.labels, delays, strict=True):
+            if abs(delay - np.round(delay)) > 1e-9:
+                yield Mistake(f"model.inputs.{label}.delay", "must be a multiple of sample_time.")
+        if layout.states.size + delays.sum() > MAX_STATES:
+            message = (
+                f"has more states than the limit of {MAX_STATES}, with one for each sample of "
+                "dead time. Reduce the model, or raise sample_time."
+            )
+            yield Mistake("model", message)
+
+    def _time_mistakes(self) -> Iterator[Mistake]:
+        settings, layout = self.context.settings, self.context.model.layout
+        detection, identification = settings.detection_time, settings.identification_time
+        if None not in (detection, identification) and identification < detection:
+            message = f"is before detection_time ({detection:g}). Raise it, or leave it out."
+            yield Mistake("study.identification_time", message)
+        times = {"study.detection_time": detection, "study.identification_time": identification} | {
+            f"model.outputs.{output.name}.measurement_delay": np.max(output.delay)
+            for output in layout.outputs
+        }
+        for key, time in times.items():
+            if time and layout.sample_time and time / layout.sample_time > MAX_STEPS:
+                yield Mistake(key, f"is past the limit of {MAX_STEPS} samples. Raise sample_time.")
+
+    def _check_rest(self) -> None:
+        plant = self._plant
+        if not plant.matrices.slack.min(initial=0) >= -TOLERANCE * 1e-3:
+            name = plant.layout.constraints[int(np.argmin(plant.matrices.slack))].name
+            output, _, end = name.partition(".")
+            is_output = end in ("min", "max") and output in plant.layout.outputs.labels
+            key = f"model.outputs.{name}" if is_output else f"model.constraints.{output}"
+            message = (
+                "is already broken at rest, where every event starts. Ease it, or move the "
+                "operating point."
+            )
+            raise StudyError.at(key, message)
+
+
+@contextmanager
+def _stopping(planner: Planner, members: Sequence[int]) -> Iterator[None]:
+    """If the work stops, the events that it has not reached get that as their outcome."""
+    try:
+        yield
+        return
+    except TimeLimitError as error:
+        stop = Outcome(reason="limit", detail=str(error).rstrip(".").lower())
+    except SolverStopped as error:
+        stop = Outcome(reason=error.status, detail=str(error))
+    except SimulationError as error:
+        stop = Outcome(reason="failed", detail=str(error))
+    for member in members:
+        planner.outcomes.setdefault(member, stop)

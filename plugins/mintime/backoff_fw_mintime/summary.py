@@ -1,0 +1,122 @@
+"""A minimum-time result in words and charts."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from backoff_fw.api import Chart, Note, Series, Summary, Table, show
+
+_CHARTED_EVENTS = 4
+
+
+def summarize(result: Mapping[str, Any]) -> Summary:
+    events, unit = result.get("events"), result.get("time_unit", "")
+    if not events:
+        return Summary(result.get("message") or "No recovery time was found.")
+    ranked = sorted(
+        events, key=lambda event: (event.get("time") is not None, -(event.get("time") or 0))
+    )
+    timed = any("disturbance" in event for event in events)
+    keys = ["name", *["detection_time", "identification_time"] * timed, "time"]
+    columns = ["Event", *["Detected", "Identified"] * timed, "Recovered"]
+    rows = [[*(_cell(event, key) for key in keys), _held_back(event)] for event in ranked]
+    title = "Events, slowest first" + (f" (times in {unit})" if unit else "")
+    blocks: list[Table | Note] = [Table(title, [*columns, "Held back by"], rows)]
+    worst = events[result.get("worst_event", 0)]
+    if reasons := [
+        [e["name"], e["message"]] for e in ranked if e.get("message") and e is not worst
+    ]:
+        blocks.append(Table("Also without a plan", ["Event", "Why"], reasons, brief=3))
+    if timed and "rest" in result:
+        start = show(result["rest"]["disturbances"])
+        blocks.append(
+            Note("Assumed", f"Steps start from {start}. The controller is {result['controller']}.")
+        )
+    if result.get("status") != "failed" and (checked := result.get("verification", {})).get(
+        "plans"
+    ):
+        text = (
+            f"Plans simulated on the model: {checked['plans']}. They miss rest on target by at most "
+            f"{show(checked['miss'], 2)} of the motion, and break no limit by more than "
+            f"{show(checked['violation'], 2)} of it."
+        )
+        if result.get("proven") and result.get("status") == "solved":
+            text += " One sample fewer is proven too few."
+        blocks.append(Note("Checked", text))
+    return Summary(_headline(result, worst), blocks)
+
+
+def charts(result: Mapping[str, Any]) -> list[Chart]:
+    """The inputs and the outputs of the slowest events."""
+    events = {event["name"]: event for event in result.get("events", ())}
+    limits, unit = result.get("input_limits", {}), result.get("time_unit")
+    time_label = f"Time ({unit})" if unit else "Time"
+    figures = []
+    for trajectory in result.get("trajectories", ())[:_CHARTED_EVENTS]:
+        name, series, event = trajectory["name"], trajectory["series"], events[trajectory["name"]]
+        # A little more, to show that the last inputs are held.
+        time = [*trajectory["time"], 1.1 * trajectory["time"][-1]]
+        marks = _marks(event)
+        inputs, outputs = [], []
+        for label, values in series.items():
+            if label in limits:
+                size = max((abs(end) for end in limits[label] if end), default=None)
+                legend = f"{label} / {show(size)}" if size and size != 1 else label
+                shares = [value / (size or 1) for value in (*values, values[-1])]
+                inputs.append(Series(legend, time, shares, "steps"))
+            else:
+                changes = [value - values[0] for value in (*values, values[-1])]
+                outputs.append(Series(label, time, changes))
+        caption = f"Held back by {_held_back(event)}."
+        figures += [
+            Chart(
+                f"Inputs for {name}",
+                time_label,
+                "Share of its largest limit",
+                inputs,
+                x_marks=marks,
+                caption=caption,
+            ),
+            Chart(
+                f"Outputs for {name}", time_label, "Change since time zero", outputs, x_marks=marks
+            ),
+        ]
+    return figures
+
+
+def _headline(result: Mapping[str, Any], worst: Mapping[str, Any]) -> str:
+    if result.get("index") is None:
+        return f"There is no index. {result.get('message', '')}".strip()
+    time = f"{show(result['index'])} {result.get('time_unit', '')}".strip()
+    bound = "" if result.get("proven") else "at most "
+    if not result["index"]:
+        return "No event moves the plant, so the index is 0."
+    return f"Recovery takes {bound}{time} for the worst event, {worst['name']}. It is held back by {_held_back(worst)}."
+
+
+def _cell(event: Mapping[str, Any], key: str) -> Any:
+    if event.get(key) is not None:
+        return event[key]
+    if key != "time":
+        return "never"
+    return "unknown" if event.get("reason") in ("limit", "failed") else "out of reach"
+
+
+def _held_back(event: Mapping[str, Any]) -> str:
+    return str(event.get("limit") or ("the plant's delays and lags" if event.get("time") else "-"))
+
+
+def _marks(event: Mapping[str, Any]) -> dict[str, float]:
+    times = {"recovered": event["time"]}
+    if "disturbance" in event:
+        times = {
+            "detected": event["detection_time"],
+            "identified": event["identification_time"],
+            **times,
+        }
+    words: dict[float, list[str]] = {}
+    for word, time in times.items():
+        if time is not None:
+            words.setdefault(time, []).append(word)
+    return {", ".join(together): time for time, together in words.items()}

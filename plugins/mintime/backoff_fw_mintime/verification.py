@@ -1,0 +1,169 @@
+"""Checks of the plans on the user's own equations, apart from whatever made them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from attrs import frozen
+
+from backoff_fw.api import Array, SimulationError
+from backoff_fw_mintime.measurements import NEVER, Sensors, first_differences
+from backoff_fw_mintime.plant import Path, Plant
+from backoff_fw_mintime.records import Event, Plan
+from backoff_fw_mintime.settings import MinTimeSettings
+
+TOLERANCE = 1e-6
+_GROWTH_IN_A_PIECE = 3.0
+
+
+@frozen(eq=False, kw_only=True)
+class Check:
+    """What a plan's simulation shows.
+
+    `miss` is how far it ends from rest on target, as a share of how far the plant has moved.
+    `violation` is the largest excess over a limit, as a share of that limit.
+    """
+
+    plan: Plan
+    outputs: Array
+    miss: float
+    allowed_miss: float
+    violation: float
+    broken_between: tuple[str, ...]
+    in_pieces: bool
+
+    @property
+    def passed(self) -> bool:
+        return self.miss <= self.allowed_miss and self.violation <= TOLERANCE
+
+
+class Verifier:
+    def __init__(self, plant: Plant, settings: MinTimeSettings) -> None:
+        self._plant, self._settings = plant, settings
+        # Outputs that stay put for as many steps as there are states stay put for good.
+        self._held = plant.start.size + 1 if plant.hides_states else 1
+
+    def check(self, event: Event, plan: Plan) -> Check:
+        """Simulate a plan in one go, or failing that and if the plant is unstable, in pieces."""
+        piece = self._plant.steps_to_grow(_GROWTH_IN_A_PIECE)
+        can_be_cut = plan.states is not None and piece < plan.steps
+        try:
+            check = self._check(event, plan, math.inf)
+            if check.passed or not can_be_cut:
+                return check
+        except SimulationError:
+            if not can_be_cut:
+                raise
+        return self._check(event, plan, piece)
+
+    def left_alone(self, event: Event) -> Plan | None:
+        """The plan of doing nothing, if the plant comes back to rest on target by itself."""
+        plant, settings = self._plant, self._settings
+        idle = np.zeros((settings.max_steps + self._held, plant.lower.size))
+        moves = np.any(event.disturbance != plant.disturbance)
+        try:
+            path = plant.simulate(idle if moves else idle[: self._held], event.disturbance)
+        except SimulationError:
+            return None
+        restless = self._misses(event, path) > settings.rest_tolerance
+        steps = int(np.flatnonzero(restless).max(initial=-1)) + 1
+        plan = Plan(idle[: steps + 1])
+        if steps > settings.max_steps or self._violation(plan, path) > TOLERANCE:
+            return None
+        return plan
+
+    def _check(self, event: Event, plan: Plan, piece: float) -> Check:
+        plant, inputs = self._plant, plan.first(plan.steps + self._held)
+        cuts = [0, *range(int(piece), plan.steps, int(piece))] if piece < math.inf else [0]
+        pieces = []
+        for first, last in zip(cuts, [*cuts[1:], None], strict=True):
+            start = plan.states[first] if first and plan.states is not None else None
+            pieces.append(plant.simulate(inputs[first:last], event.disturbance, start))
+        path = Path(
+            np.vstack([*(part.states[:-1] for part in pieces), pieces[-1].states[-1]]),
+            np.vstack([part.outputs for part in pieces]),
+            np.vstack([part.excess for part in pieces]),
+            np.vstack([part.between for part in pieces]),
+        )
+        gaps = abs(np.array([part.states[-1] for part in pieces]) - path.states[[*cuts[1:], -1]])
+        miss = max(
+            self._misses(event, path)[plan.steps :].max(), (gaps / self._scales(path)[0]).max()
+        )
+        fading = plant.conditioned.fading(event.disturbance - plant.disturbance, 0)
+        fades = not plan.inputs.any() or (fading is not None and len(fading))
+        broken = (path.between / self._limit_sizes() > TOLERANCE).any(axis=0)
+        return Check(
+            plan=plan,
+            outputs=path.outputs[: plan.steps + 1],
+            miss=float(miss),
+            allowed_miss=TOLERANCE + (10 * self._settings.rest_tolerance if fades else 0),
+            violation=self._violation(plan, path),
+            broken_between=tuple(plant.layout.constraints[i].name for i in np.flatnonzero(broken)),
+            in_pieces=len(pieces) > 1,
+        )
+
+    def _misses(self, event: Event, path: Path) -> Array:
+        """At each step, the distance from rest on target."""
+        state_scale, output_scale = self._scales(path)
+        output_scale = np.maximum(output_scale, abs(event.target - self._plant.outputs))
+        misses = (abs(path.outputs - event.target) / output_scale).max(axis=1)
+        if self._plant.hides_states:
+            return np.asarray(misses)
+        return np.maximum(misses, (abs(np.diff(path.states, axis=0)) / state_scale).max(axis=1))
+
+    def _scales(self, path: Path) -> tuple[Array, Array]:
+        """How far each state and output has moved; if hardly at all, as far as the others have."""
+        plant, units = self._plant, self._plant.conditioned
+        moved = abs(path.states - plant.start).max(axis=0)
+        size = min(1.0, (moved / units.state_unit).max())
+        states = np.maximum(moved, size * units.state_unit) + 1e-5 * abs(plant.start) + 1e-300
+        outputs = np.maximum(
+            abs(path.outputs - plant.outputs).max(axis=0), size * units.output_unit
+        )
+        return states, np.maximum(outputs, abs(plant.matrices.C) @ moved) + 1e-5 * abs(
+            plant.outputs
+        ) + 1e-300
+
+    def _violation(self, plan: Plan, path: Path) -> float:
+        plant, inputs = self._plant, plan.inputs
+        shares = [
+            np.maximum(plant.lower - inputs, inputs - plant.upper) / plant.input_range,
+            abs(np.diff(inputs, axis=0, prepend=0)) / plant.max_move - 1,
+            path.excess / self._limit_sizes(),
+        ]
+        return float(np.hstack([share.ravel() for share in shares]).max(initial=0))
+
+    def _limit_sizes(self) -> Array:
+        plant = self._plant
+        limits = np.array([abs(constraint.limit or 0.0) for constraint in plant.layout.constraints])
+        scales = np.maximum(plant.matrices.slack, plant.conditioned.constraint_unit)
+        return np.where(limits > 0, limits, scales)
+
+
+def foresighted(
+    sensors: Sensors, settings: MinTimeSettings, checks: Mapping[int, Check]
+) -> list[int]:
+    """The events whose inputs differ from another's, or from zero, before their records do."""
+    plant = sensors.plant
+    count = max((check.plan.steps for check in checks.values()), default=0) + 1
+    outputs = [plant.outputs[None], *(check.outputs for check in checks.values())]
+    records = np.array([sensors.record(Plan(y - plant.outputs).first(count)) for y in outputs])
+    inputs = [np.zeros((count, plant.lower.size)), *(c.plan.first(count) for c in checks.values())]
+    # The inputs add to the rounding, which must not hide the difference that was acted on.
+    parting: Any = first_differences(records / sensors.noise(records) * 100)
+    told = [
+        NEVER if time is None else plant.samples(time)
+        for time in (settings.detection_time, settings.identification_time)
+    ]
+    parting[1:, 0] = np.minimum(parting[1:, 0], told[0])
+    parting[:, 1:] = np.minimum(parting[:, 1:], told[1])
+    guilty = []
+    for place, member in enumerate(checks, start=1):
+        for other in {0, int(np.argmax(parting[place, 1:place])) + 1 if place > 1 else 0}:
+            alike = slice(parting[place, other])
+            if np.any(abs(inputs[place][alike] - inputs[other][alike]) > 1e-9 * plant.input_range):
+                guilty.append(member)
+    return guilty
