@@ -49,6 +49,12 @@ class PredictiveLoop:
     gain_errors: Mapping[str, Array] = field(factory=dict)
     """What each error in [-1, 1] adds to `[A B]`."""
     sample_time: float = 1.0
+    steady_inputs: Variables = Variables()
+    """The ranges of steady inputs `s` that the loop may start from, in place of rest."""
+    steady_states: Array | None = None
+    """The state is then `steady_states s`, one step before the disturbance."""
+    exact: PredictiveLoop | None = None
+    """The same controller on the true plant, if this loop's plant is only an approximation."""
 
 
 @frozen(eq=False, kw_only=True)

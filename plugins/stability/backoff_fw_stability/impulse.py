@@ -1,0 +1,135 @@
+"""The impulse response model that QDMC predicts with."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from attrs import evolve, frozen
+
+from backoff_fw.api import (
+    Approximation,
+    Approximator,
+    Array,
+    ExplicitModel,
+    Region,
+    StateSpace,
+    StudyError,
+    Symbols,
+    Variable,
+    Variables,
+    option,
+)
+
+MAX_COEFFICIENTS = 500
+_SETTLED = 1e-3
+
+
+@frozen
+class ImpulseOptions:
+    coefficients: int | None = option(
+        None,
+        at_least=1,
+        at_most=MAX_COEFFICIENTS,
+        doc="Samples of the response. By default `controller.coefficients`, or else enough to "
+        "leave out less than 0.1 % of it.",
+    )
+
+
+class ImpulseResponse(Approximator):
+    """Cuts a stable linear model's response to its inputs off after some samples.
+
+    The new model has the same inputs and outputs, and its states are the past inputs. Its error
+    is the largest share of an output's response that is left out.
+    """
+
+    name = "impulse_response"
+    Options = ImpulseOptions
+    needs = frozenset({"linear_model"})
+
+    def approximate(self, region: Region) -> Approximation:
+        plant = input_to_output(self.model.matrices)
+        responses = _responses(plant, 4 * MAX_COEFFICIENTS)
+        left_out = np.cumsum(abs(plant.C @ responses).sum(axis=2)[::-1], axis=0)[::-1]
+        left_out = (left_out / np.where(left_out[0] > 0, left_out[0], 1)).max(axis=1)
+        length = self.options.coefficients or getattr(self.context.controller, "coefficients", None)
+        if not length:
+            length = max(1, int((left_out > _SETTLED).sum()))
+            if length > MAX_COEFFICIENTS:
+                raise StudyError.at(
+                    "model.sample_time",
+                    f"is so short that the plant needs more than the limit of {MAX_COEFFICIENTS} "
+                    "coefficients to settle. Raise it, or give controller.coefficients.",
+                )
+        from_past, inputs = np.hstack(list(responses[:length])), plant.B.shape[1]
+        size = length * inputs
+        matrices = StateSpace(
+            A=np.eye(size, k=-inputs),
+            B=np.eye(size, inputs),
+            S=np.zeros((size, 0)),
+            E=np.zeros((size, 0)),
+            C=plant.C @ from_past,
+            gain_errors={name: error @ from_past for name, error in plant.gain_errors.items()},
+        )
+        return Approximation(
+            model=self._as_model(matrices),
+            region=region,
+            error=float(left_out[length]),
+            details={"coefficients": length},
+        )
+
+    def _as_model(self, matrices: StateSpace) -> ExplicitModel:
+        layout = evolve(
+            self.model.layout,
+            states=Variables([Variable("past_inputs", size=len(matrices.A))]),
+            decisions=Variables(),
+            disturbances=Variables(),
+            constraints=(),
+            maximize=None,
+        )
+        symbols = Symbols.of(layout)
+        equations = symbols.equations(
+            dynamics=ca.vertcat(symbols.inputs, symbols.states)[: len(matrices.A)],
+            residuals=(),
+            excess=(),
+            objective=ca.SX(0),
+            outputs=ca.mtimes(ca.DM(matrices.C), symbols.states),
+        )
+        return ExplicitModel(layout, equations, matrices)
+
+
+def input_to_output(matrices: StateSpace | None) -> StateSpace:
+    """The states that lie between an input and an output. They must be stable."""
+    if matrices is None or not matrices.B.size:
+        raise StudyError.at("model.inputs", "is missing. QDMC needs a linear model with an input.")
+    m, links = matrices, matrices.A != 0
+    seen = np.vstack([m.C, *m.gain_errors.values()]).any(axis=0)
+    kept = _reached(links, m.B.any(axis=1)) & _reached(links.T, seen)
+    if not kept.any():
+        raise StudyError.at("model.inputs", "has none that reaches an output. Check the gains.")
+    A = m.A[np.ix_(kept, kept)]
+    if (radius := abs(np.linalg.eigvals(A)).max()) > 1 - 1e-9:
+        raise StudyError.at(
+            "model",
+            f"has a pole of size {radius:.6g}, but an impulse response model needs a stable plant "
+            "that does not integrate. Close a loop around it, or give it a long lag.",
+        )
+    errors = {name: error[:, kept] for name, error in m.gain_errors.items()}
+    return StateSpace(
+        A=A, B=m.B[kept], S=m.S[kept], E=m.E[kept], C=m.C[:, kept], gain_errors=errors
+    )
+
+
+def _reached(links: Any, sources: Any) -> Any:
+    reached, new = sources, sources
+    while new.any():
+        new = links[:, new].any(axis=1) & ~reached
+        reached = reached | new
+    return reached
+
+
+def _responses(plant: StateSpace, length: int) -> Array:
+    """The state at each sample after a pulse in each input."""
+    responses = [plant.B]
+    for _ in range(length):
+        responses.append(plant.A @ responses[-1])
+    return np.array(responses)

@@ -1,0 +1,138 @@
+"""A stability result in the plant's words."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from backoff_fw.api import Note, Summary, Table, show
+from backoff_fw_stability.mending import troubled
+from backoff_fw_stability.reasons import OUTCOMES
+
+_HEADLINES = {
+    "stable": "Stable, with a certificate.",
+    "no_instability_found": "No instability was found, but stability is not proven.",
+    "at_risk": "At risk: the loop can be unstable while certain limits are active.",
+    "unstable": "Unstable.",
+}
+_SOUND = ("stable", "no_instability_found")
+
+
+def summarize(result: Mapping[str, Any]) -> Summary:
+    headline = _HEADLINES.get(result.get("verdict", ""), "There is no verdict.")
+    blocks: list[Note | Table] = []
+    if witness := result.get("witness"):
+        headline = f"Unstable: the loop {OUTCOMES[witness['outcome']]}."
+        blocks.append(Note("Witness", tell(witness, result.get("time_unit", ""))))
+    if result.get("reason"):
+        blocks.append(Note("What that rests on", result["reason"]))
+    sets, later = result.get("active_sets") or [], result.get("later_sets") or []
+    if culprits := troubled(sets) or troubled(later):
+        blocks.append(Note("Cause", _cause(culprits, is_later=not troubled(sets))))
+    if changes := result.get("changes"):
+        blocks.append(Note("Remedy", _remedy(changes, bool(troubled(sets)))))
+    if sets:
+        blocks.append(_table(sets))
+    if changes:
+        rows = [
+            (
+                words(c["change"]),
+                "yes" if c["removes"] else "no",
+                c["verdict"],
+                c["infeasible_share"],
+            )
+            for c in sorted(changes, key=lambda trial: not trial["removes"])
+        ]
+        columns = ("change", "removes it", "verdict", "infeasible share")
+        blocks.append(Table("Changes tried", columns, rows, brief=3))
+    return Summary(headline, blocks)
+
+
+def limits(active: Sequence[str]) -> str:
+    return ", ".join(active) or "no limit"
+
+
+def tell(witness: Mapping[str, Any], time_unit: str) -> str:
+    text = f"A step of {show(witness['disturbance'], 4)}"
+    if witness["steady_inputs"]:
+        text += f", from steady inputs {show(witness['steady_inputs'], 4)}"
+    if any(witness["errors"].values()):
+        text += f", with gain errors {show(witness['errors'], 4)}"
+    when = "at" if witness["outcome"] == "infeasible" else "as seen up to"
+    time = f"{show(witness['time'])} {time_unit}".strip()
+    return f"{text}: the loop {OUTCOMES[witness['outcome']]} {when} time {time}."
+
+
+def words(change: Mapping[str, Any]) -> str:
+    """As it is written in `[controller]`."""
+    return ", ".join(
+        f"{key} = {{ {', '.join(f'{name} = {_toml(v)}' for name, v in value.items())} }}"
+        if isinstance(value, Mapping)
+        else f"{key} = {_toml(value)}"
+        for key, value in change.items()
+    )
+
+
+def _toml(value: Any) -> str:
+    return str(list(value)) if isinstance(value, list | tuple) else show(value)
+
+
+def _cause(culprits: Sequence[Mapping[str, Any]], *, is_later: bool) -> str:
+    """Sides do not change a law, so they are left out."""
+    groups = [[name.rpartition(" ")[0] for name in entry["active"]] for entry in culprits]
+    fault = (
+        "is unstable" if culprits[0]["kind"] == "unstable" else "is unstable for some gain errors"
+    )
+    smallest = min(groups, key=len)
+    if not smallest:
+        return f"The loop {fault} even while no limit is active."
+    text = f"The loop {fault} while {limits(smallest)} "
+    text += "is held on its limit" if len(smallest) == 1 else "are held on their limits together"
+    text += ", which happens only after the first step." if is_later else "."
+    if len(groups) > 1:
+        counts = Counter(name for group in groups for name in group)
+        if common := [name for name, count in counts.items() if count == len(groups)]:
+            return f"{text} All {len(groups)} such sets hold {limits(common)}."
+        name, count = counts.most_common(1)[0]
+        return f"{text} Of {len(groups)} such sets, {count} hold {name}."
+    return text
+
+
+def _remedy(changes: Sequence[Mapping[str, Any]], has_sets: bool) -> str:
+    working = [trial for trial in changes if trial["removes"]]
+    if not working:
+        return f"None of the {len(changes)} changes of tuning that were tried removes it."
+    smallest, what = working[0], "those sets" if has_sets else "it"
+    text = f"The smallest change tried that removes {what}: {words(smallest['change'])}."
+    text += f" The verdict is then {smallest['verdict']}."
+    if smallest["verdict"] not in _SOUND:
+        sound = next((trial for trial in working if trial["verdict"] in _SOUND), None)
+        if sound:
+            text += f" With {words(sound['change'])} instead, it is {sound['verdict']}."
+    return text
+
+
+def _table(sets: Sequence[Mapping[str, Any]]) -> Table:
+    """The loop without limits, then the worst."""
+    kinds = Counter(entry.get("kind") for entry in sets)
+    counts = ", ".join(f"{kinds[k]} {k}" for k in ("stable", "marginal", "unstable") if kinds[k])
+    ordered = sorted(
+        sets,
+        key=lambda e: (
+            bool(e["active"]),
+            e.get("kind") != "unstable",
+            -round(e["mu"] or 0, 6),
+            -round(e["radius"] or 0, 6),
+        ),
+    )
+    rows = [
+        (
+            limits(entry["active"]),
+            *(show(entry.get(key), 4) for key in ("radius", "mu", "mu_upper")),
+            entry["witness"]["outcome"] if entry.get("witness") else "-",
+        )
+        for entry in ordered
+    ]
+    columns = ("active limits", "radius", "mu", "mu at most", "witness")
+    return Table(f"{len(sets)} active sets at the first step ({counts})", columns, rows, brief=4)
