@@ -6,7 +6,7 @@ from pathlib import Path
 
 from attrs import frozen
 
-from backoff_fw import Registry, Study
+from backoff_fw import Registry, Study, sweep
 from backoff_fw.api import Answer, Method, Settings, Summary, option
 
 
@@ -45,10 +45,11 @@ class Plugin:
         return [Toy]
 
 
-def toy_registry():
-    return Registry([Plugin()])
-
-
 def toy_study(**tables):
     model = {"states": {"x": {"guess": 0, "rate": "-x"}}}
     return Study({"study": {"kind": "toy"}, "model": model, **tables})
+
+
+def toy_sweep(vary, study=None, **options):
+    options = {"workers": 0, "registry": Registry([Plugin()]), **options}
+    return sweep(study or toy_study(), vary, **options)

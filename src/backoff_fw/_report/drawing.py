@@ -23,7 +23,7 @@ from backoff_fw._results.description import Chart, Series
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
-_PALE_COLOURS = ("#bfe3d0", "#f6cfb5", "#bcd9ee", "#ead0e0", "#f5e9a9", "#d9d9d9", "#c9c3ec")
+_PALE_COLOURS = ("#bfe3d0", "#f6cfb5", "#e3c3d6", "#bcd9ee", "#f5e9a9", "#d9d9d9", "#c9c3ec")
 _MARKERS = "osD^vPX"
 _DASHES = ((5, 2), (1.5, 1.5), (6, 2, 1.5, 2))
 _STYLE: dict[Any, Any] = {
@@ -62,7 +62,8 @@ def svg_text(chart: Chart, name: str) -> str:
 def _figure(chart: Chart) -> Figure:
     figure = Figure(figsize=_INCHES, layout="constrained")
     axes = figure.add_subplot()
-    if chart.log_x:
+    along = np.concatenate([[], *(_numbers(series)[0] for series in chart.series)])
+    if chart.log_x and (along > 0).any() and not (along <= 0).any():
         axes.set_xscale("log")
     tiles = [series for series in chart.series if series.style == "cells"]
     others = [series for series in chart.series if series.style != "cells"]
@@ -85,7 +86,8 @@ def _draw_series(axes: Axes, series: Series, colour: str, marker: str) -> Any:
         return axes.barh(y, x, height=0.6, color=colour)
     if series.style == "points" or x.size == 1:
         size = 7 if x.size < 30 else 4
-        return axes.plot(x, y, marker, color=colour, mec="white", mew=0.6, ms=size, zorder=3)[0]
+        look: dict[str, Any] = {"color": colour, "ms": size, "mec": "white", "mew": 0.6}
+        return axes.plot(x, y, marker, zorder=3, clip_on=False, in_layout=False, **look)[0]
     return axes.plot(
         x,
         y,
@@ -146,7 +148,7 @@ def _draw_marks(draw: Any, marks: Mapping[str, float], colour: str) -> list[tupl
 def _label_axes(axes: Axes, chart: Chart) -> None:
     axes.set_xlabel(_short(chart.x_label, 70))
     axes.set_ylabel(_short(chart.y_label, 40))
-    if chart.log_x:
+    if axes.get_xscale() == "log":
         # matplotlib's own labels for powers of ten are mathtext, which is switched off.
         axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         low, high = axes.get_xlim()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from backoff_fw._plugins.registry import Registry
     from backoff_fw._results.result import Result
 
+_MOST_FIGURES = 30
 _STATUS_WORDS = {"limit": "stopped at a limit"}
 
 
@@ -25,8 +27,12 @@ def report_html(result: Result, registry: Registry | None = None) -> str:
 
     author = describer(result, registry)
     summary = author.summarize(result)
-    shown = [*author.charts(result), *safe_region(result, registry)]
+    shown = [*safe_region(result, registry), *author.charts(result)]
     charts = [chart for chart in shown if isinstance(chart, Chart)]
+    notes = [note for note in shown if isinstance(note, Note)]
+    if len(charts) > _MOST_FIGURES:
+        notes.append(Note("Left out", f"The last {len(charts) - _MOST_FIGURES} figures."))
+        del charts[_MOST_FIGURES:]
     provenance = dict(result.get("provenance", {}))
     study = provenance.pop("study", {})
     return _render(
@@ -34,7 +40,7 @@ def report_html(result: Result, registry: Registry | None = None) -> str:
         result,
         summary=summary,
         figures=[(chart, svg_text(chart, str(index))) for index, chart in enumerate(charts)],
-        notes=[note for note in shown if isinstance(note, Note)],
+        notes=notes,
         provenance=[(key, _in_words(value)) for key, value in provenance.items() if value != {}],
         study=list(_dotted(study)),
     )
@@ -61,11 +67,11 @@ def _render(template: str, result: Result, **values: Any) -> str:
 
 
 def _numeric_columns(table: Table) -> set[int]:
+    """Those that hold nothing but numbers, even if as text, and gaps."""
     return {
         index
-        for row in table.rows
-        for index, cell in enumerate(row)
-        if isinstance(cell, int | float)
+        for index, cells in enumerate(zip(*table.rows, strict=False))
+        if all(re.fullmatch(r"[-+]?[\d.]*(e[-+]\d+)?", show(cell)) for cell in cells)
     }
 
 

@@ -150,7 +150,7 @@ def check_variants(study: Study, registry: Registry) -> None:
 def _distinct(key: str, values: Iterable[Any]) -> list[Any]:
     if not isinstance(values, Iterable) or isinstance(values, str | Mapping):
         raise StudyError.at(key, "needs a list of values to try, such as [1, 2, 3].")
-    distinct = {}
+    distinct: dict[str, Any] = {}
     for value in itertools.islice(values, MOST_CASES + 1):
         value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
         distinct.setdefault(repr(value), value)

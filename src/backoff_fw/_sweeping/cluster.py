@@ -42,7 +42,7 @@ def run_on_workers(
     show_workers: Callable[[int], None],
 ) -> None:
     """Call `finish` for each study as it ends."""
-    import cloudpickle
+    import cloudpickle  # type: ignore[import-untyped]
 
     try:
         packed = {index: cloudpickle.dumps((study, registry)) for index, study in studies.items()}

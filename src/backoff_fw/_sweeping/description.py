@@ -199,7 +199,7 @@ def _warning_rows(cases: Sequence[Entry]) -> list[list[str]]:
 
 def _safe_decisions(case: Entry) -> dict[str, float]:
     point = case["result"].get("backoff") if _status(case) == "solved" else None
-    labelled = {}
+    labelled: dict[str, float] = {}
     for name, value in (point or {}).get("decisions", {}).items():
         if isinstance(value, list):
             labelled |= {f"decisions.{name}[{index}]": v for index, v in enumerate(value)}

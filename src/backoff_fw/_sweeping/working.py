@@ -51,7 +51,8 @@ def portable(study: Study, registry: Registry) -> Study:
     if not isinstance(model, dict):
         return study
     try:
-        kinds = field_types(registry.part(Model, str(model.get("kind", "ode"))).Options)
+        part: type[Model] = registry.part(Model, str(model.get("kind", "ode")))
+        kinds = field_types(part.Options)
         matrices = {
             key: read_matrix(value, study.folder).tolist()
             for key, value in model.items()
