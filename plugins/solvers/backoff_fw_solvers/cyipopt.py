@@ -18,7 +18,7 @@ from backoff_fw.api import (
     SolverOptions,
     StudyError,
 )
-from backoff_fw_solvers.smooth import AsNonlinear, expressions, ipopt_options
+from backoff_fw_solvers.smooth import AsNonlinear, expressions, ipopt_options, passing_on_interrupts
 
 # Ipopt's return codes. 1 and 3 stop short of the tolerance: the core's check of the point decides.
 _STATUSES: dict[int, Any] = {
@@ -69,7 +69,8 @@ class Cyipopt(Solver):
         options = {"check_derivatives_for_naninf": "yes", **ipopt_options(self.options)}
         for name, value in options.items():
             _set(ipopt, name, value)
-        x, found = ipopt.solve(p.guess)
+        with passing_on_interrupts():
+            x, found = ipopt.solve(p.guess)
         status, said = _STATUSES.get(found["status"], "failed"), found["status_msg"].decode()
         return Solution(status, x, duals=-found["mult_g"], message=said)
 
@@ -95,6 +96,8 @@ class _Callbacks:
         x, p, objective, rows = expressions(function).values()
         weight, duals = type(x).sym("weight"), type(x).sym("duals", rows.numel())
         slopes = ca.jacobian(rows, x)
+        if rows.numel() and not slopes.nnz():
+            slopes[0, 0] = 0  # Ipopt refuses rows without any entry.
         curvature = ca.tril(ca.hessian(weight * objective + ca.dot(duals, rows), x)[0])
         self._patterns = [np.array(m.sparsity().get_triplet(), int) for m in (slopes, curvature)]
         self._values = Compiled([x, p], [objective, rows])

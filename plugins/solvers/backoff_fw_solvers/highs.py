@@ -1,6 +1,8 @@
 """HiGHS, through highspy. One instance lives on, so that a run of like problems keeps its basis."""
 
 import math
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
 from typing import Any
 
@@ -76,10 +78,10 @@ class Highs(Solver):
             # The limit is held against the time of all runs of the instance.
             highs.setOptionValue("time_limit", highs.getRunTime() + time_limit)
             self._timed = True
-        if mixed and self.options.threads > 1:
-            # A copy of the process inherits the pool of threads, but not the threads.
-            highs.resetGlobalScheduler(False)
-        highs.run()
+        if mixed:
+            self._run_in_thread()
+        else:
+            highs.run()
         status, said = self._statuses[highs.getModelStatus().value]
         if said == "Notset":
             # HiGHS refuses to run while its pool of threads has another instance's size.
@@ -93,6 +95,24 @@ class Highs(Solver):
         if mixed:
             return Solution(status, x, bound=highs.getInfo().mip_dual_bound, message=said)
         return Solution(status, x, duals=found.row_dual, message=said)
+
+    def _run_in_thread(self) -> None:
+        """This lets Ctrl-C through, and gives a copy of the process a pool with live threads."""
+        stop = threading.Event()
+
+        def run() -> None:
+            self._highs.run()
+            self._highs.resetGlobalScheduler(False)
+
+        self._highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(stop.is_set()))
+        try:
+            with ThreadPoolExecutor(1) as pool:
+                try:
+                    pool.submit(run).result()
+                finally:
+                    stop.set()
+        finally:
+            self._highs.cbMipInterrupt.clear()
 
     def _common_options(self) -> dict[str, Any]:
         tolerance = max(self.options.tolerance, 1e-10)

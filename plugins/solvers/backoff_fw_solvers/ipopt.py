@@ -15,7 +15,7 @@ from backoff_fw.api import (
     SolverOptions,
     StudyError,
 )
-from backoff_fw_solvers.smooth import AsNonlinear, expressions, ipopt_options
+from backoff_fw_solvers.smooth import AsNonlinear, expressions, ipopt_options, passing_on_interrupts
 
 _STATUSES: dict[str, Any] = {
     "Solve_Succeeded": "optimal",
@@ -53,9 +53,9 @@ class Ipopt(Solver):
         self._clock.deadline = time.monotonic() + time_limit
         p = self._as_nonlinear(problem)
         solver = self._solver(p.function, time_limit < math.inf)
-        found = solver(
-            x0=p.guess, p=p.parameters, lbx=p.lower, ubx=p.upper, lbg=p.row_lower, ubg=p.row_upper
-        )
+        bounds = {"lbx": p.lower, "ubx": p.upper, "lbg": p.row_lower, "ubg": p.row_upper}
+        with passing_on_interrupts():
+            found = solver(x0=p.guess, p=p.parameters, **bounds)
         said = solver.stats()["return_status"]
         x, duals = found["x"].full().ravel(), -found["lam_g"].full().ravel()
         return Solution(_STATUSES.get(said, "failed"), x, duals=duals, message=said)

@@ -90,7 +90,7 @@ def _linear(p: LinearProblem, x: list[Any]) -> tuple[Any, list[Any]]:
     A = p.matrix.tocsr()
     spans = map(slice, A.indptr[:-1], A.indptr[1:])
     rows = [combine(A.data[span], A.indices[span]) for span in spans]
-    objective = combine(p.cost, range(len(x)))
+    objective = combine(p.cost, range(len(x))) + float(p.offset)
     if p.hessian is not None:
         H = p.hessian.tocoo()
         entries = zip(H.data.tolist(), H.row, H.col, strict=True)

@@ -84,7 +84,7 @@ class PyomoSolver(Solver):
         said = str(results.solver.termination_condition)
         status, bound = _STATUSES.get(said, "failed"), None
         if problem.problem_class == "milp" and results.problem.lower_bound is not None:
-            bound = float(results.problem.lower_bound) + getattr(problem, "offset", 0)
+            bound = float(results.problem.lower_bound)
         if status not in ("optimal", "limit") or not len(results.solution):
             return Solution(status, bound=bound if status == "limit" else None, message=said)
         x, duals = translated.read(results)

@@ -1,4 +1,4 @@
-"""The studies to run: each one with each method and each solver. All are checked before any work."""
+"""The runs: each study with each method and each solver. All are checked before any work."""
 
 from __future__ import annotations
 

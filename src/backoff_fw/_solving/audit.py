@@ -21,6 +21,7 @@ from backoff_fw._arrays import Array
 from backoff_fw._solving.problems import LinearProblem, NonlinearProblem, Problem
 
 _DENSE_UP_TO = 20_000
+_FIT_UP_TO = 300
 # Rows and columns that are smaller than this look like noise, and are held to no finer a scale.
 _SMALLEST_SCALE = 1e-6
 # A share of the objective. Slopes of an NLP may come from differences, and its duals are rougher.
@@ -72,7 +73,7 @@ class Auditor:
             whole = np.where(integer, np.round(x) + 0.0, x)
             outside = np.maximum(problem.lower - whole, whole - problem.upper)
             x, moved = whole, np.maximum(moved, np.maximum(abs(whole - x), outside))
-        local = self.local(problem, x)
+        local = self._local(problem, x)
         row_sizes = np.maximum(local.row_scale, local.slope_sizes @ abs(x) + abs(local.rows))
         excess = np.maximum(problem.row_lower - local.rows, local.rows - problem.row_upper)
         errors = np.concatenate((excess / row_sizes, moved))
@@ -92,12 +93,34 @@ class Auditor:
                 flaw = f"is not optimal: by its duals, about {loss:.2g} is still to be gained"
         return Finding(x, local.objective, residual, True, flaw)
 
+    @np.errstate(all="ignore")
+    def fit_duals(self, problem: LinearProblem, x: Array) -> Array | None:
+        """The duals with the least loss, for a solver that gives none. None if that is too dear."""
+        from scipy.optimize import nnls
+
+        local, rows = self._local(problem, x), problem.row_lower.size
+        sizes = np.maximum(1, np.concatenate((local.slope_sizes @ abs(x), abs(x))))
+        room = np.concatenate(_distances(problem, local.rows, x))
+        near = np.flatnonzero(room <= np.tile(sizes, 2) / 100)
+        if max(x.size, near.size) > _FIT_UP_TO or not np.isfinite(local.gradient).all():
+            return None
+        upper, places = np.divmod(near, sizes.size)
+        signs, reach = 1 - 2 * upper, np.maximum(local.column_reach, abs(x))
+        normals = sparse.vstack([problem.matrix, sparse.eye_array(x.size)], format="csr")
+        system = np.vstack([(normals[places].toarray() * reach).T * signs, np.diag(room[near])])
+        lengths, duals = np.maximum(np.linalg.norm(system, axis=0), 1e-300), np.zeros(sizes.size)
+        if near.size:
+            wanted = np.pad(local.gradient * reach, (0, near.size))
+            fitted = nnls(system / lengths, wanted, maxiter=100 * near.size)[0]
+            np.add.at(duals, places, signs * fitted / lengths)
+        return duals[:rows]
+
     def _loss(self, p: Problem, local: Local, x: Array, duals: Array, row_sizes: Array) -> float:
         reduced = local.gradient - local.slopes.T @ duals
         noise = self.allowed * (local.gradient_sizes + local.slope_sizes.T @ abs(duals))
         noise += local.gradient_rounding
         multipliers = np.concatenate((duals, reduced - np.clip(reduced, -noise, noise)))
-        from_lower, from_upper = distances(p, local.rows, x)
+        from_lower, from_upper = _distances(p, local.rows, x)
         # An infinite distance is cut to a step of the usual size.
         reach = np.concatenate((row_sizes, np.maximum(local.column_reach, abs(x))))
         room = np.minimum(np.where(multipliers > 0, from_lower, from_upper), reach)
@@ -105,7 +128,7 @@ class Auditor:
         little = self.allowed / 100 * local.objective_unit
         return float(np.maximum(abs(multipliers) * room - little, 0).sum())
 
-    def local(self, problem: Problem, x: Array) -> Local:
+    def _local(self, problem: Problem, x: Array) -> Local:
         if isinstance(problem, NonlinearProblem):
             return self._local_nonlinear(problem, x)
         matrices, cost = self._of(problem), problem.cost
@@ -142,7 +165,7 @@ class Auditor:
         return kept
 
 
-def distances(problem: Problem, rows: Array, x: Array) -> tuple[Array, Array]:
+def _distances(problem: Problem, rows: Array, x: Array) -> tuple[Array, Array]:
     """Those of the rows and the variables from their lower and from their upper bounds."""
     from_lower = np.concatenate((rows - problem.row_lower, x - problem.lower))
     from_upper = np.concatenate((problem.row_upper - rows, problem.upper - x))

@@ -9,6 +9,7 @@ from typing import get_args
 
 from attrs import define, evolve
 
+from backoff_fw._arrays import Array
 from backoff_fw._errors import StudyError
 from backoff_fw._solving.audit import Auditor
 from backoff_fw._solving.isolation import solve_apart
@@ -100,15 +101,21 @@ class CheckedSolver:
 
     def _scrutinise(self, problem: LinearProblem, answer: Solution) -> Solution:
         solution = self._judge(problem, self._confirm(problem, answer))
-        # A limit with time to spare is one of iterations, unless a MILP's gap or nodes set it.
-        stalled = solution.status == "limit" and problem.integer is None
-        if not (solution.status == "failed" or stalled) or time.monotonic() > self._deadline:
+        if not self._is_stuck(problem, solution):
             return solution
         # Most failures come from bad scaling or a stale warm start.
         rescaled = Rescaled(problem)
         answer = self._confirm(rescaled.problem, self._ask(rescaled.problem))
         again = self._judge(problem, rescaled.restore(answer))
-        return solution if again.status in ("failed", "limit") else again
+        if not self._is_stuck(problem, again):
+            return solution if again.status == "limit" else again
+        # Some solvers never notice that there is no optimum to find.
+        return self._no_optimum(rescaled.problem) or solution
+
+    def _is_stuck(self, problem: LinearProblem, solution: Solution) -> bool:
+        """A limit with time to spare is one of iterations, unless a MILP's gap or nodes set it."""
+        stalled = solution.status == "limit" and problem.integer is None
+        return (stalled or solution.status == "failed") and time.monotonic() < self._deadline
 
     def _ask(self, problem: Problem) -> Solution:
         """The back end's own answer, in time and well formed."""
@@ -130,23 +137,26 @@ class CheckedSolver:
             return Solution("failed", message=f"{type(error).__name__}: {error}"[:500])
 
     def _confirm(self, problem: LinearProblem, answer: Solution) -> Solution:
-        """Settle `infeasible` and `unbounded`, which solvers mix up, by two easier problems."""
-        runaway = answer.status == "limit" and answer.x is not None and abs(answer.x).max() > 1e12
-        if answer.status not in ("infeasible", "unbounded") and not runaway:
+        """Solvers mix up `infeasible` and `unbounded`, and presolve says either too soon."""
+        if answer.status not in ("infeasible", "unbounded"):
             return answer
         if answer.status == "infeasible" and problem.hessian is None and not problem.cost.any():
             return answer
+        if verdict := self._no_optimum(problem):
+            return verdict
+        status: SolverStatus = "limit" if time.monotonic() > self._deadline else "failed"
+        return Solution(status, message=f"it said {answer.status}, which could not be confirmed")
+
+    def _no_optimum(self, problem: LinearProblem) -> Solution | None:
+        """`infeasible` or `unbounded`, if two easier problems show it."""
         point = self._settle(feasibility_problem(problem))
-        if point.status in ("infeasible", "limit") and point.x is None:
-            return Solution(point.status, proven=point.proven, message=point.message)
+        if point.status == "infeasible":
+            return point
         if point.x is not None:
             ray = self._settle(ray_problem(problem))
             if ray.objective is not None and ray.objective < -self._auditor.allowed:
-                return Solution("unbounded", message=answer.message)
-            if ray.status != "limit":
-                return Solution("failed", message=f"it said {answer.status}, which is not so")
-        status: SolverStatus = "limit" if time.monotonic() > self._deadline else "failed"
-        return Solution(status, message=f"it said {answer.status}, which could not be confirmed")
+                return Solution("unbounded", message="a feasible ray improves without end")
+        return None
 
     def _settle(self, question: LinearProblem) -> Solution:
         classes = self.backend.problem_classes
@@ -173,12 +183,12 @@ class CheckedSolver:
             if status == "failed":
                 return self._failed(message)
             return Solution(status, bound=answer.bound, proven=proven, message=message)
-        duals = answer.duals if status == "optimal" and problem.problem_class != "milp" else None
+        duals = self._duals(problem, answer.x, answer.duals) if status == "optimal" else None
         x, objective, residual, feasible, flaw = self._auditor.examine(problem, answer.x, duals)
         if status == "optimal" and flaw:
             status, message = "failed", f"the point that it called optimal {flaw}"
         if status == "failed":
-            message = self._failed(message).message
+            message, proven, duals = self._failed(message).message, False, None
         if not feasible:
             return Solution(status, bound=answer.bound, proven=proven, message=message)
         bound = gap = None
@@ -188,11 +198,18 @@ class CheckedSolver:
             if status == "optimal" and gap > self._options.gap + _USUAL_GAP:
                 status, message = "limit", f"it stopped at a gap of {gap:.2g}"
         # For a convex problem, duals that pass are a proof, whoever found them.
-        proven = linear and (proven or duals is not None) and status != "failed"
+        proven = linear and (proven or duals is not None)
         return Solution(
-            status, x, duals=duals if status == "optimal" else None, objective=objective,
+            status, x, duals=duals, objective=objective,
             bound=bound, gap=gap, residual=residual, proven=proven, message=message,
         )  # fmt: skip
+
+    def _duals(self, problem: Problem, x: Array, given: Array | None) -> Array | None:
+        if not isinstance(problem, LinearProblem):
+            return given
+        if problem.integer is not None:
+            return None
+        return self._auditor.fit_duals(problem, x) if given is None else given
 
     def _failed(self, cause: str) -> Solution:
         return Solution("failed", proven=False, message=f"{self.backend.name}: {cause}")
