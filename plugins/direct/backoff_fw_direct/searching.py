@@ -116,6 +116,7 @@ class Gradient(WorstCaseSearcher):
     """Screens the box, then climbs from each hill that the samples show."""
 
     name = "gradient"
+    provides = frozenset({"inner_worst_cases"})
     Options = GradientOptions
 
     def __init__(self, context: Context, options: GradientOptions) -> None:
@@ -176,12 +177,16 @@ class Gradient(WorstCaseSearcher):
             is_foot = size <= _FEW_DISTURBANCES or np.sort(values)[-2] < values[best] - spread / 2
             if not (best in inside and is_foot):
                 return
+            exact = self.context.simulator.respond(trials.point, trials.disturbance(samples[best]))
+            if exact.peak[row] < values[best] - spread / 4:
+                trials.peaks[best] = exact.peak  # It was the rough simulator's noise.
+                return
         if size <= _FEW_DISTURBANCES:
             hills, radius = _hills(samples, values), 2 * len(inside) ** (-1 / size)
         else:
             hills, radius = [best, *sorted(inside, key=lambda place: -values[place])[:1]], 1.0
         for place in list(dict.fromkeys(hills))[: self.options.climbs]:
-            _climb(trials, row, place, spread, radius)
+            _climb(trials, row, place, spread, radius, precision=1e-3)
 
 
 def _sharpen(exact: _Trials, row: int, shares: list[Array], rough: Array) -> None:
@@ -196,7 +201,7 @@ def _sharpen(exact: _Trials, row: int, shares: list[Array], rough: Array) -> Non
         best = max(best, peak)
     top = int(np.argmax([peak[row] for peak in exact.peaks]))
     if spread and _is_inside(exact.shares[top]):
-        _climb(exact, row, top, spread, radius=0.05)
+        _climb(exact, row, top, spread, radius=0.05, precision=1e-8)
 
 
 def _is_inside(shares: Array) -> bool:
@@ -211,7 +216,9 @@ def _hills(samples: Array, values: Array) -> list[int]:
     return [int(place) for place in tops[np.argsort(-values[tops])]]
 
 
-def _climb(trials: _Trials, row: int, start: int, spread: float, radius: float) -> None:
+def _climb(
+    trials: _Trials, row: int, start: int, spread: float, radius: float, precision: float
+) -> None:
     """Climb within `radius` of a trial, so as not to leap to another hill, and go on from there."""
     from scipy.optimize import minimize
 
@@ -234,7 +241,7 @@ def _climb(trials: _Trials, row: int, start: int, spread: float, radius: float) 
             jac=True,
             method="L-BFGS-B",
             bounds=list(zip(lower, upper, strict=True)),
-            options={"maxfun": 30 + 2 * size, "maxls": 8, "ftol": 1e-8, "gtol": 1e-3},
+            options={"maxfun": 40, "maxls": 5, "ftol": precision, "gtol": 1e-3},
         ).x
         if not np.any(((shares == lower) & (lower > 0)) | ((shares == upper) & (upper < 1))):
             return

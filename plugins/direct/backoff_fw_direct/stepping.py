@@ -123,10 +123,16 @@ class SteppingSimulator(Simulator):
             peak_time=peak_time,
         )
         path = self._with_ending(path, beyond)
-        if path.ending == "settled" and beyond:
-            if growth_rate(self.algebra.state_matrix(states[-1], unknowns[-1], held)) > 0:
-                cause = "the plant comes to rest on an unstable steady state"
-                raise self._failure(point, disturbance, values[-1], time[-1], cause)
+        # Long implicit steps can sit on an unstable state that the plant itself would leave.
+        is_at_rest = beyond and path.ending == "settled"
+        if (
+            is_at_rest
+            and growth_rate(self.algebra.state_matrix(states[-1], unknowns[-1], held)) > 0
+        ):
+            cause = (
+                "a limit cycle or a runaway sets in, as the plant nears an unstable steady state"
+            )
+            raise self._failure(point, disturbance, values[-1], time[-1], cause)
         return path
 
     def longest_step(self) -> float:

@@ -114,6 +114,7 @@ def _variable(key: str, name: str, entry: Any, mistakes: list[Mistake]) -> Varia
         lower=_figures(lower),
         upper=_figures(upper),
         nominal=_figures(nominal),
+        has_nominal=bool(given.keys() & {"nominal", "initial", "guess"}),
         max_move=given.get("max_move", math.inf),
         delay=given.get("delay", given.get("measurement_delay", 0.0)),
         pinned="initial" in given,

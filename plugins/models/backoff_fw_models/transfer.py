@@ -61,6 +61,7 @@ class TransferModel(LinearModel):
     """Channels of gain, lags, leads and exact dead time, from inputs, decisions or disturbances."""
 
     name = "transfer"
+    provides = frozenset({"input_output_model"})
     Options = TransferTable
 
     def __init__(self, options: TransferTable) -> None:

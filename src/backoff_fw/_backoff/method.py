@@ -17,6 +17,7 @@ from backoff_fw._backoff.settings import BackoffSettings
 from backoff_fw._backoff.verification import Verification, verify_point
 from backoff_fw._errors import Mistake, StudyError
 from backoff_fw._models.steady import OperatingPoint
+from backoff_fw._plugins.context import Context
 from backoff_fw._plugins.method import Answer, Method
 from backoff_fw._plugins.records import Candidate
 from backoff_fw._results.description import Chart, Summary
@@ -27,8 +28,7 @@ _SMALLEST_FACTOR = 1e-3
 class BackoffMethod(Method):
     """The nominal optimum, then a verified safe point, or the flexibility index without one.
 
-    A subclass names its `parts`. One with a loop of its own overrides `run` and `verify`, and
-    builds its result with `answer`.
+    A subclass names its `parts`. One with a loop of its own overrides `find` and `verify`.
     """
 
     kind = "backoff"
@@ -61,10 +61,14 @@ class BackoffMethod(Method):
         nominal = nominal_optimum(self.context)
         if nominal.point is None:
             return self.answer(None, nominal, None)
-        candidate, check = find_verified(self.context, nominal.point.decisions)
+        candidate, check = self.find(self.context, nominal.point.decisions)
         if candidate.status == "infeasible":
             return self._without_safe_point(nominal.point, candidate)
         return self.answer(nominal.point, candidate, check)
+
+    def find(self, context: Context, start: Array) -> tuple[Candidate, Verification | None]:
+        """The best point of a context's model from `start`, with its check."""
+        return find_verified(context, start)
 
     def verify(self, decisions: Array) -> Verification:
         """Check given decisions on the true model, as `backoff-fw verify` does."""
@@ -98,10 +102,10 @@ class BackoffMethod(Method):
         context = self.context
         context.progress("No point is safe: finding the flexibility index")
         scaled = context.with_model(with_scaled_disturbances(context.model))
-        widest, check = find_verified(scaled, np.append(nominal.decisions, _SMALLEST_FACTOR))
+        widest, check = self.find(scaled, np.append(nominal.decisions, _SMALLEST_FACTOR))
         if check and check.passed and check.point and check.point.decisions[-1] > 1 - 1e-6:
             # The whole range can be met after all, from another start.
-            again, check_again = find_verified(context, check.point.decisions[:-1])
+            again, check_again = self.find(context, check.point.decisions[:-1])
             if again.status != "infeasible":
                 return self.answer(nominal, again, check_again)
         answer = self.answer(nominal, candidate, None)

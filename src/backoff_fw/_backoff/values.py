@@ -13,6 +13,7 @@ from backoff_fw._errors import SimulationError, TimeLimitError
 from backoff_fw._models.layout import Constraint, Layout
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
+from backoff_fw._plugins.interfaces import Simulator
 from backoff_fw._plugins.records import Candidate, Trajectory, WorstCase
 
 _MAX_TRAJECTORIES = 4
@@ -129,16 +130,12 @@ def _trajectories(
     """The tightest worst cases, at the checked point and at the nominal optimum."""
     moving = [row for row, path in check.responses.items() if np.ptp(path.excess[:, row]) > 0]
     moving.sort(key=lambda row: -check.worst_cases[row].excess / check.scales[row])
-    entries = []
+    entries, simulator = [], _true_simulator(context) if nominal and moving else None
     for row in moving[:_MAX_TRAJECTORIES]:
         case, constraint = check.worst_cases[row], context.model.layout.constraints[row]
         paths = {"backoff": check.responses[row]}
-        if nominal and not context.has("approximator"):
-            simulator = context.simulator
-        else:
-            simulator = context.with_part("simulator", "cvodes").simulator
         try:
-            if nominal and case.disturbance.ndim == 1:
+            if nominal and simulator:
                 paths["nominal"] = simulator.respond(nominal, case.disturbance)
         except (SimulationError, TimeLimitError):
             pass  # It is only a figure; the nominal optimum is not claimed to be safe.
@@ -146,6 +143,13 @@ def _trajectories(
         for place, path in paths.items():
             entries.append(_trajectory(context.model.layout, constraint, row, place, path, until))
     return entries
+
+
+def _true_simulator(context: Context) -> Simulator:
+    """One that holds a controller in the loop, if the study has such; else the checking one."""
+    if "sequences" in context._parts["simulator"].part.provides:
+        return context.simulator
+    return context.with_part("simulator", "cvodes").simulator.rough
 
 
 def _trajectory(

@@ -18,9 +18,10 @@ from backoff_fw._study.schema import Figures
 class Variable:
     """A scalar, or a vector of `size` elements.
 
-    `nominal` is a disturbance's nominal value, and the guess of anything else. A state that is
-    `pinned` starts at that value and not at its steady one. An input's `delay` is the dead time
-    that the equations do not hold; an output's is that of its measurement.
+    `nominal` is a disturbance's nominal value, and the guess of anything else; `has_nominal` is
+    false where it is only a default. A state that is `pinned` starts at that value and not at its
+    steady one. An input's `delay` is the dead time that the equations do not hold; an output's is
+    that of its measurement.
     """
 
     name: str
@@ -29,6 +30,7 @@ class Variable:
     lower: Figures = field(default=-math.inf, kw_only=True)
     upper: Figures = field(default=math.inf, kw_only=True)
     nominal: Figures = field(default=0.0, kw_only=True)
+    has_nominal: bool = field(default=True, kw_only=True)
     max_move: Figures = field(default=math.inf, kw_only=True)
     delay: Figures = field(default=0.0, kw_only=True)
     pinned: bool = field(default=False, kw_only=True)
