@@ -140,6 +140,9 @@ def test_milp(milp_solver, checked):
     assert found.x.tolist() == [0, 1, 1, 1]
     assert solver.solve(knapsack.changed(row_lower=1, row_upper=2)).status == "infeasible"
     assert solver.solve(knapsack.changed(integer=None)).objective == approx(-22)
+    idle = LinearProblem(cost=[0, 1], lower=[0.5, 1.5], upper=[1.5, 9], integer=True)
+    assert solver.solve(idle).x.tolist() == [1, 2]
+    assert solver.solve(idle.changed(upper=[0.7, 9])).status == "infeasible"
     endless = LinearProblem(cost=[-1, 0], matrix=[[1, -2]], row_upper=1, lower=0, integer=True)
     assert solver.solve(endless).status == "unbounded"
 

@@ -7,6 +7,8 @@ from typing import Any
 from backoff_fw.api import StudyError
 from backoff_fw_solvers.pyomo_solver import PyomoSolver
 
+_COMPLAINT = re.compile(r".*(match(es)? for|was provided for|is illegal for|Possible options) .*")
+
 
 class Cbc(PyomoSolver):
     """COIN-OR's branch and cut, run as a program. It reports eight digits."""
@@ -40,8 +42,7 @@ class Cbc(PyomoSolver):
     def run(self, model: Any, time_limit: float) -> Any:
         results = super().run(model, time_limit)
         # CBC notes a bad option in its log, and goes on without it.
-        complaint = r"^(No match for|Short match for|Multiple matches for|.* was provided for) .*"
-        found = self.options.native and re.search(complaint, self._solver._log, re.MULTILINE)
+        found = self.options.native and _COMPLAINT.search(self._solver._log)
         if found:
             raise StudyError.at("native", f"CBC refuses it ({found[0].strip()}). See its manual.")
         # Pyomo takes the bound from the log, which is stale once the search has ended.

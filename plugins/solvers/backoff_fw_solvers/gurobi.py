@@ -43,10 +43,15 @@ class Gurobi(PyomoSolver):
         import gurobipy
 
         known = {name.casefold(): name for name in dir(gurobipy.GRB.Param) if name[0] != "_"}
-        for name in self.options.native:
+        for name, value in self.options.native.items():
             if name.replace("_", "").casefold() not in known:
                 advice = suggest(name, known.values())
                 raise StudyError.at(f"native.{name}", f"is no parameter of Gurobi. {advice}")
+            try:
+                with gurobipy.Env(empty=True, params={"OutputFlag": 0}) as trial:
+                    trial.setParam(name, value)
+            except (gurobipy.GurobiError, TypeError, ValueError, OverflowError) as error:
+                raise StudyError.at(f"native.{name}", f"Gurobi refuses it ({error}).") from None
         tolerance = max(self.options.tolerance, 1e-9)
         return {
             **dict.fromkeys(("FeasibilityTol", "OptimalityTol", "IntFeasTol"), tolerance),

@@ -1,7 +1,6 @@
 """Solvers that Pyomo drives, and a back end for any of them by its name."""
 
 import importlib
-import math
 import re
 from typing import Any, ClassVar
 
@@ -28,6 +27,7 @@ _NO_OPTIMISERS = re.compile(r"_.*|asl|py|path|contrib\..*|scipy\..*|mpec_.*")
 _TAKE_NLPS = re.compile(
     "|".join((*_AMPL_PROGRAMS, "baron|conopt|gams|ipopt|maingo|mindtpy|minlp|multistart|^scip$"))
 )
+_NO_LIMIT = 1e6
 _TAKE_NO_INTEGERS = re.compile("conopt|ipopt|minos|multistart|pounce|snopt")
 
 
@@ -83,6 +83,8 @@ class PyomoSolver(Solver):
         results = self.run(translated.model, time_limit)
         said = str(results.solver.termination_condition)
         status, bound = _STATUSES.get(said, "failed"), None
+        if said == "other" and not len(results.solution):
+            status = "failed"
         if problem.problem_class == "milp" and results.problem.lower_bound is not None:
             bound = float(results.problem.lower_bound)
         if status not in ("optimal", "limit") or not len(results.solution):
@@ -94,7 +96,9 @@ class PyomoSolver(Solver):
         """Pyomo's results."""
         if hasattr(self._solver, "set_instance"):
             self._solver.set_instance(model)
-        limit = {"timelimit": time_limit} if time_limit < math.inf else {}
+        limit = {}
+        if time_limit < _NO_LIMIT:
+            limit["timelimit"] = max(1, int(time_limit)) if self.name == "glpk" else time_limit
         return self._solver.solve(model, load_solutions=False, options=self._settings, **limit)
 
 

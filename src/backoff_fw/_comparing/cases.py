@@ -12,7 +12,7 @@ from backoff_fw._errors import StudyError, suggest
 from backoff_fw._plugins.registry import Registry
 from backoff_fw._running import check
 from backoff_fw._solving.problems import PROBLEM_CLASSES
-from backoff_fw._solving.selection import DEFAULT_SOLVERS, find_solver
+from backoff_fw._solving.selection import DEFAULT_SOLVERS
 from backoff_fw._solving.solver import Solver, SolverOptions
 from backoff_fw._study.study import Study
 
@@ -37,14 +37,14 @@ def plan(
         raise StudyError.at("studies", "is empty. Give at least one study.")
     if not solvers and not methods:
         raise StudyError.at("solvers", "is missing. Give solvers, methods or both to compare.")
-    found = {s.name: s for s in (find_solver(name, registry, "solvers") for name in solvers)}
+    found = {s.name: s for s in (registry.solver(name, "solvers") for name in solvers)}
     known = [method.name.casefold() for method in registry.methods]
     methods = list(dict.fromkeys(name.strip().casefold() for name in methods))
     for name in methods:
         if name not in known:
             raise StudyError.at("methods", f"'{name}' is unknown. {suggest(name, known)}")
     return [
-        Case(label, method, solver and solver.name, _with_solver(varied, solver), refusal)
+        Case(label, method, solver.name if solver else None, _with_solver(varied, solver), refusal)
         for label, study in zip(_labels(studies), studies, strict=True)
         for method, varied, refusal in _by_method(study, methods, registry)
         for solver in ([None] if refusal or not found else found.values())

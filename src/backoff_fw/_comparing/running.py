@@ -91,7 +91,8 @@ def _repeat(case: Case, repeats: int, registry: Registry) -> tuple[list[Row], Re
     """A row for each repeat. What stops with an error is not tried again."""
     if case.refusal:
         return [_row(case, {"status": "refused", "message": case.refusal})], None
-    rows, result = [], None
+    rows: list[Row] = []
+    result = None
     for _ in range(repeats):
         started = time.perf_counter()
         try:

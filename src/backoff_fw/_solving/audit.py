@@ -47,11 +47,11 @@ class Local(NamedTuple):
     slopes: Any
     slope_sizes: Any
     gradient_sizes: Array
-    gradient_rounding: Array | float
-    row_scale: Array
-    column_reach: Array
-    objective_unit: float
     objective_size: float
+    objective_unit: float = 1.0
+    gradient_rounding: Array | float = 0.0
+    row_scale: Array | float = 1.0
+    column_reach: Array | float = 1.0
 
 
 class Auditor:
@@ -73,7 +73,10 @@ class Auditor:
             whole = np.where(integer, np.round(x) + 0.0, x)
             outside = np.maximum(problem.lower - whole, whole - problem.upper)
             x, moved = whole, np.maximum(moved, np.maximum(abs(whole - x), outside))
-        local = self._local(problem, x)
+        try:
+            local = self._local(problem, x)
+        except RuntimeError:  # CasADi's, as from an integrator inside the function.
+            return Finding(x, np.nan, np.inf, False, "gives no number")
         row_sizes = np.maximum(local.row_scale, local.slope_sizes @ abs(x) + abs(local.rows))
         excess = np.maximum(problem.row_lower - local.rows, local.rows - problem.row_upper)
         errors = np.concatenate((excess / row_sizes, moved))
@@ -95,14 +98,14 @@ class Auditor:
 
     @np.errstate(all="ignore")
     def fit_duals(self, problem: LinearProblem, x: Array) -> Array | None:
-        """The duals with the least loss, for a solver that gives none. None if that is too dear."""
+        """The duals with the least loss, for a solver that gives none. None if they are too many."""
         from scipy.optimize import nnls
 
         local, rows = self._local(problem, x), problem.row_lower.size
         sizes = np.maximum(1, np.concatenate((local.slope_sizes @ abs(x), abs(x))))
         room = np.concatenate(_distances(problem, local.rows, x))
         near = np.flatnonzero(room <= np.tile(sizes, 2) / 100)
-        if max(x.size, near.size) > _FIT_UP_TO or not np.isfinite(local.gradient).all():
+        if max(x.size, near.size) > _FIT_UP_TO or not np.isfinite(x @ x):
             return None
         upper, places = np.divmod(near, sizes.size)
         signs, reach = 1 - 2 * upper, np.maximum(local.column_reach, abs(x))
@@ -111,7 +114,10 @@ class Auditor:
         lengths, duals = np.maximum(np.linalg.norm(system, axis=0), 1e-300), np.zeros(sizes.size)
         if near.size:
             wanted = np.pad(local.gradient * reach, (0, near.size))
-            fitted = nnls(system / lengths, wanted, maxiter=100 * near.size)[0]
+            try:
+                fitted = nnls(system / lengths, wanted, maxiter=100 * near.size)[0]
+            except RuntimeError:
+                return None
             np.add.at(duals, places, signs * fitted / lengths)
         return duals[:rows]
 
@@ -139,9 +145,18 @@ class Auditor:
         sizes, unit = abs(cost) + abs(curving), min(1.0, steepest) or 1.0
         objective = float((cost + curving / 2) @ x + problem.offset)
         return Local(
-            objective, matrices.A @ x, cost + curving, matrices.A, matrices.sizes, sizes, rounding,
-            *matrices.scales, unit, unit / 10 + sizes @ abs(x),
-        )  # fmt: skip
+            objective=objective,
+            rows=matrices.A @ x,
+            gradient=cost + curving,
+            slopes=matrices.A,
+            slope_sizes=matrices.sizes,
+            gradient_sizes=sizes,
+            objective_size=unit / 10 + sizes @ abs(x),
+            objective_unit=unit,
+            gradient_rounding=rounding,
+            row_scale=matrices.scales[0],
+            column_reach=matrices.scales[1],
+        )
 
     def _local_nonlinear(self, problem: NonlinearProblem, x: Array) -> Local:
         objective, rows, gradient, slopes = self._derived(problem.function)(x, problem.parameters)
@@ -152,11 +167,15 @@ class Auditor:
         else:
             slopes = sparse.csc_array(slopes.sparse())
             slopes.data = _finite(slopes.data)
-        size = 1 + abs(float(objective)) + abs(gradient) @ abs(x)
         return Local(
-            float(objective), rows.full().ravel(), gradient, slopes, abs(slopes), abs(gradient),
-            0.0, np.ones(rows.numel()), np.ones(x.size), 1.0, size,
-        )  # fmt: skip
+            objective=float(objective),
+            rows=rows.full().ravel(),
+            gradient=gradient,
+            slopes=slopes,
+            slope_sizes=abs(slopes),
+            gradient_sizes=abs(gradient),
+            objective_size=1 + abs(float(objective)) + abs(gradient) @ abs(x),
+        )
 
     def _of(self, problem: LinearProblem) -> _Matrices:
         kept = self._matrices

@@ -107,10 +107,11 @@ class CheckedSolver:
         rescaled = Rescaled(problem)
         answer = self._confirm(rescaled.problem, self._ask(rescaled.problem))
         again = self._judge(problem, rescaled.restore(answer))
-        if not self._is_stuck(problem, again):
-            return solution if again.status == "limit" else again
-        # Some solvers never notice that there is no optimum to find.
-        return self._no_optimum(rescaled.problem) or solution
+        if self._is_stuck(problem, again):
+            # Some solvers never notice that there is no optimum to find.
+            again = self._no_optimum(rescaled.problem) or solution
+        refuted = again.status == "infeasible" and solution.x is not None
+        return solution if refuted or again.status == "limit" else again
 
     def _is_stuck(self, problem: LinearProblem, solution: Solution) -> bool:
         """A limit with time to spare is one of iterations, unless a MILP's gap or nodes set it."""
@@ -130,9 +131,7 @@ class CheckedSolver:
         try:
             return _well_formed(problem, self.backend.solve(problem, seconds))
         except StudyError as error:
-            key = f"solvers.{problem.problem_class}"
-            placed = (evolve(m, key=f"{key}.{m.key}".strip(".")) for m in error.mistakes)
-            raise StudyError(*placed) from None
+            raise under_key(error, problem.problem_class) from None
         except (Exception, SystemExit) as error:
             return Solution("failed", message=f"{type(error).__name__}: {error}"[:500])
 
@@ -213,6 +212,12 @@ class CheckedSolver:
 
     def _failed(self, cause: str) -> Solution:
         return Solution("failed", proven=False, message=f"{self.backend.name}: {cause}")
+
+
+def under_key(error: StudyError, problem_class: str) -> StudyError:
+    """A back end's mistakes, placed in its entry of `[solvers]`."""
+    key = f"solvers.{problem_class}"
+    return StudyError(*(evolve(m, key=f"{key}.{m.key}".strip(".")) for m in error.mistakes))
 
 
 def _well_formed(problem: Problem, answer: Solution) -> Solution:

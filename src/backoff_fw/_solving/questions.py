@@ -20,6 +20,11 @@ def screen(problem: AnyProblem, tolerance: float) -> AnyProblem | Solution:
     p = problem
     if not all(np.isfinite(figures).all() for figures in _figures(p)):
         return _no_number(p)
+    if isinstance(p, LinearProblem) and p.integer is not None:
+        lower, upper = np.ceil(p.lower - tolerance) + 0.0, np.floor(p.upper + tolerance)
+        p = p.changed(
+            lower=np.where(p.integer, lower, p.lower), upper=np.where(p.integer, upper, p.upper)
+        )
     lower, upper = np.concatenate((p.row_lower, p.lower)), np.concatenate((p.row_upper, p.upper))
     # No finite number lies between bounds that are both infinite on one side.
     ordered = np.maximum(lower, -1e300) <= np.minimum(upper, 1e300)

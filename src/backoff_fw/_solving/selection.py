@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
-from attrs import evolve, frozen
+from attrs import frozen
 
 from backoff_fw._errors import StudyError, suggest
-from backoff_fw._solving.checked import CheckedSolver
+from backoff_fw._solving.checked import CheckedSolver, under_key
 from backoff_fw._solving.problems import LinearProblem, NonlinearProblem, Problem
 from backoff_fw._solving.solver import Solver, SolverOptions
 from backoff_fw._study.schema import TableReader
@@ -50,7 +50,7 @@ def _choose(
     name = entry.pop("name", DEFAULT_SOLVERS[problem_class])
     if not isinstance(name, str):
         raise StudyError.at(key, 'needs a name: "x", or { name = "x", ... }.')
-    solver = find_solver(name, registry, key)
+    solver = registry.solver(name.strip(), key)
     if problem_class not in solver.problem_classes:
         able = ", ".join(_able(registry, problem_class))
         message = f"'{solver.name}' cannot solve {problem_class.upper()}s. These can: {able}."
@@ -61,20 +61,11 @@ def _choose(
     return choice
 
 
-def find_solver(name: str, registry: Registry, key: str) -> type[Solver]:
-    """The back end of that name, if it can run here."""
-    solver = registry.solver(name.strip(), key)
-    if reason := solver.unavailable():
-        raise StudyError.at(key, f"'{solver.name}' cannot run here: {reason}")
-    return solver
-
-
 def _able(registry: Registry, problem_class: str) -> list[str]:
-    solvers = [e.component for e in registry.entries if issubclass(e.component, Solver)]
     return [
-        f"{solver.name} (not installed)" if solver.unavailable() else solver.name
-        for solver in solvers
-        if problem_class in solver.problem_classes
+        entry.component.name + (" (not installed)" if registry.obstacle(entry) else "")
+        for entry in registry.entries
+        if issubclass(entry.component, Solver) and problem_class in entry.component.problem_classes
     ]
 
 
@@ -83,8 +74,7 @@ def _try_options(choice: SolverChoice, problem_class: str) -> None:
     try:
         solver = CheckedSolver(choice.solver, choice.options, lambda: math.inf)
     except StudyError as error:
-        placed = (evolve(m, key=f"solvers.{problem_class}.{m.key}") for m in error.mistakes)
-        raise StudyError(*placed) from None
+        raise under_key(error, problem_class) from None
     if choice.options.native:
         solver.solve(_trial(problem_class))
 
