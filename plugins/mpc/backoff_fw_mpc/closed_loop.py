@@ -6,6 +6,7 @@ from attrs import evolve
 from backoff_fw.api import Array, PredictiveLoop, Variables
 from backoff_fw_mpc.law import Law
 from backoff_fw_mpc.linear import pulse_response, spectral_radius
+from backoff_fw_mpc.running import Runs
 
 SETTLED = 1e-3
 """The share of a worst case that may come from before the sequences start."""
@@ -46,6 +47,26 @@ class LinearLoop:
         rows = self._law.estimator.G @ self._plant + limits.inputs @ self._feedback
         closed = self.A + self.B @ self._feedback
         return pulse_response(closed, self.E, rows, limits.disturbances, steps)
+
+    def slopes(self, runs: Runs, rows: Array) -> Array:
+        """The slopes of one constraint's peak in each run, by the disturbances at each sample.
+
+        They are those of the linear model, with the limits active that were active in the run.
+        """
+        law, each = self._law, np.arange(len(rows))
+        samples, limits = runs.samples[each, rows], law.plant.limits.pick(rows)
+        shares = np.minimum(runs.times[each, rows] / law.plant.period - samples, 1)[:, None]
+        by_state, bounds = law.estimator.G[rows] @ self._plant, law.bounds_by_known @ self._known
+        adjoint, slopes = np.zeros(by_state.shape), np.zeros(runs.sequences.shape)
+        for k in range(int(samples.max()), -1, -1):
+            here = (samples == k)[:, None]
+            adjoint += here * shares * by_state
+            slopes[:, k] = adjoint @ self.E + here * limits.disturbances
+            by_inputs = adjoint @ self.B + here * limits.inputs
+            by_bounds = law.programme.back(runs.active[k], by_inputs @ law.by_changes)
+            adjoint = adjoint @ self.A + by_inputs @ self._feedback - by_bounds @ bounds
+            adjoint += here * (1 - shares) * by_state
+        return slopes
 
     def predictive(self) -> PredictiveLoop:
         """The loop as a stability analyzer takes it. Its `v` is the law's `c`."""

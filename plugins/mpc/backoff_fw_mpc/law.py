@@ -14,12 +14,12 @@ Each planned move is the regulator's plus a change `c`, which turns the cost int
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from attrs import define
-from scipy.linalg import block_diag, null_space
 
 from backoff_fw.api import Array, Context
 from backoff_fw_mpc.estimator import Estimator
@@ -39,13 +39,14 @@ class Memory:
     active: Array
 
 
-class _Limits(NamedTuple):
-    """`rows @ [known, c] <= bounds`, each with its penalty (infinite if hard) and its name."""
+class _Limit(NamedTuple):
+    """`row @ [known, c] <= bound`. An infinite penalty makes it hard."""
 
-    rows: Array
-    bounds: Array
-    penalties: Array
-    labels: list[str]
+    row: Array
+    bound: float
+    label: str
+    penalty: float = np.inf
+    constraint: int = -1
 
 
 class Law:
@@ -68,13 +69,19 @@ class Law:
         self._known = size + inputs + len(estimator.seen) + len(estimator.C)
         states, planned = self._predict()
         self.by_known, self.by_changes = np.hsplit(planned[1], [self._known])
-        limits = self._limits(states, planned)
-        by_known, by_changes = np.hsplit(limits.rows, [self._known])
-        lengths = np.linalg.norm(by_changes, axis=1)
-        self.bounds, self.bounds_by_known = limits.bounds / lengths, by_known / lengths[:, None]
-        self.labels = limits.labels
-        softness = 1 / (limits.penalties * lengths**2)
-        self.programme = Programme(context, by_changes / lengths[:, None], softness)
+        limits = [
+            limit
+            for limit in (*self._hard_limits(planned), *self._soft_limits(states, planned))
+            if np.isfinite(limit.bound) and limit.row[self._known :].any()
+        ]
+        rows = np.reshape([limit.row for limit in limits], (len(limits), planned[1].shape[1]))
+        lengths = np.linalg.norm(rows[:, self._known :], axis=1)
+        self.bounds_by_known, by_changes = np.hsplit(rows / lengths[:, None], [self._known])
+        self.bounds = np.array([limit.bound for limit in limits]) / lengths
+        self.labels = [limit.label for limit in limits]
+        self.constraints = np.array([limit.constraint for limit in limits], dtype=int)
+        penalties = np.array([limit.penalty for limit in limits])
+        self.programme = Programme(context, by_changes, 1 / (penalties * lengths**2))
 
     def at_rest(self, loops: int) -> Memory:
         size, inputs = self.estimator.B.shape
@@ -125,6 +132,8 @@ class Law:
 
     def _predict(self) -> tuple[list[Array], list[Array]]:
         """x[k] and v[k-1] for k = 0, 1, ..., as matrices on [known, c]."""
+        from scipy.linalg import block_diag
+
         model, tuning, unit = self.estimator, self.tuning, self.plant.input_scale
         (size, inputs), B = model.B.shape, model.B * unit
         weights = tuning.output_weight * self.plant.output_scale**2
@@ -153,6 +162,8 @@ class Law:
 
     def _target(self, weights: Array, push: Array, wanted: Array) -> Array:
         """The rest [xs, vs] nearest to the set points; among equals, that with the least input."""
+        from scipy.linalg import block_diag, null_space
+
         model = self.estimator
         size, inputs = model.B.shape
         balance = np.hstack([np.eye(size) - model.A, -model.B * self.plant.input_scale])
@@ -164,43 +175,29 @@ class Law:
             rest + free @ np.linalg.pinv(misses @ free, rcond=1e-9) @ (aim - misses @ rest)
         )
 
-    def _limits(self, states: list[Array], planned: list[Array]) -> _Limits:
-        plant, tuning, G = self.plant, self.tuning, self.estimator.G
-        inputs, direct = plant.layout.inputs, plant.limits.inputs
-        names = [constraint.name for constraint in plant.layout.constraints]
-        hard = plant.input_limits.any(axis=1)
-        found: list[tuple[Array, float, float, str]] = []
-        for k in range(tuning.control_horizon):
-            now, move, largest = (
-                planned[k + 1],
-                planned[k + 1] - planned[k],
-                inputs.stack("max_move"),
-            )
+    def _hard_limits(self, planned: list[Array]) -> Iterator[_Limit]:
+        layout, slopes = self.plant.layout, self.plant.input_limits
+        inputs, largest = layout.inputs, layout.inputs.stack("max_move")
+        for k in range(self.tuning.control_horizon):
+            now, move = planned[k + 1], planned[k + 1] - planned[k]
             for j, name in enumerate(inputs.labels):
-                found += [
-                    (now[j], inputs.upper[j], np.inf, f"{name}.max(k+{k})"),
-                    (-now[j], -inputs.lower[j], np.inf, f"{name}.min(k+{k})"),
-                    (move[j], largest[j], np.inf, f"{name}.move up(k+{k})"),
-                    (-move[j], largest[j], np.inf, f"{name}.move down(k+{k})"),
-                ]
-            rows = plant.input_limits @ now
-            found += [
-                (rows[j], self.room[j], np.inf, f"{names[j]}(k+{k})") for j in np.flatnonzero(hard)
-            ]
-        for j in np.flatnonzero(~hard & np.isfinite(plant.dead_time)):
-            # Pairs of the sample of the state, and that of the inputs plus one.
-            instants = [(k, min(k + 1, len(planned) - 1)) for k in range(len(states))]
-            if plant.between_samples and direct[j].any():
-                instants += [(k, k) for k in range(1, tuning.control_horizon)]
-            for k, held in instants:
+                yield _Limit(now[j], inputs.upper[j], f"{name}.max(k+{k})")
+                yield _Limit(-now[j], -inputs.lower[j], f"{name}.min(k+{k})")
+                yield _Limit(move[j], largest[j], f"{name}.move_up(k+{k})")
+                yield _Limit(-move[j], largest[j], f"{name}.move_down(k+{k})")
+            for j in np.flatnonzero(slopes.any(axis=1)).tolist():
+                label = f"{layout.constraints[j].name}(k+{k})"
+                yield _Limit(slopes[j] @ now, self.room[j], label, constraint=j)
+
+    def _soft_limits(self, states: list[Array], planned: list[Array]) -> Iterator[_Limit]:
+        plant, tuning, G = self.plant, self.tuning, self.estimator.G
+        for j in np.flatnonzero(~plant.input_limits.any(axis=1)).tolist():
+            direct, name = plant.limits.inputs[j], plant.layout.constraints[j].name
+            instants = [(k, planned[min(k + 1, len(planned) - 1)]) for k in range(len(states))]
+            if plant.between_samples and direct.any():
+                # What an input moves at once must also hold just before the next move.
+                instants += [(k, planned[k]) for k in range(1, tuning.control_horizon)]
+            for k, inputs in instants:
                 if k >= plant.dead_time[j]:
-                    row = G[j] @ states[k] + direct[j] @ planned[held]
-                    found.append((row, self.room[j], tuning.limit_weight[j], f"{names[j]}(k+{k})"))
-        found = [
-            entry for entry in found if np.isfinite(entry[1]) and entry[0][self._known :].any()
-        ]
-        rows, bounds, penalties, labels = ([entry[i] for entry in found] for i in range(4))  # type: ignore[assignment]
-        width = states[0].shape[1]
-        return _Limits(
-            np.reshape(rows, (len(found), width)), np.array(bounds), np.array(penalties), labels
-        )  # type: ignore[arg-type]
+                    row = G[j] @ states[k] + direct @ inputs
+                    yield _Limit(row, self.room[j], f"{name}(k+{k})", tuning.limit_weight[j], j)

@@ -6,7 +6,6 @@ from typing import Any
 import casadi as ca
 import numpy as np
 from attrs import evolve
-from scipy.linalg import expm
 
 from backoff_fw.api import (
     Approximation,
@@ -188,6 +187,8 @@ class _DelayLines:
 
 def _hold(A: Array, B: Array, time: float) -> tuple[Array, Array]:
     """The transition over a time, and the effect of what is held through it."""
+    from scipy.linalg import expm
+
     size = len(A)
     with np.errstate(all="ignore"):
         both = expm(np.block([[A * time, np.eye(size) * time], [np.zeros((size, 2 * size))]]))

@@ -6,19 +6,23 @@ import casadi as ca
 import numpy as np
 
 from backoff_fw.api import Array, Context, NonlinearProblem, SimulationError, SteadyProgram
+from backoff_fw_mpc.trial import CASES
 
-CASES = 3
-"""How many sequences stand for each constraint."""
 _PENALTY = 1e4
 
 
 class Step(NamedTuple):
-    """The best decisions, their cost with the penalty on what is left broken, and the prices."""
+    """The best decisions and their cost. `merit` adds the penalty on what is left broken.
+
+    `at_rest` is what a unit more of each margin at rest would cost, and `by_case` of each rise.
+    """
 
     decisions: Array
+    cost: float
     merit: float
-    prices: Array
     feasible: bool
+    at_rest: Array
+    by_case: Array
 
 
 class Master:
@@ -62,23 +66,27 @@ class Master:
         )
         scaled = (slopes * program.widths / self._scales[:, None]).reshape(-1, here.size)
         room = scaled @ x[: here.size] - (rises / self._scales).ravel()
-        found = self._context.solve(
-            NonlinearProblem(
-                name="backoff",
-                function=self._function,
-                parameters=scaled.ravel(order="F"),
-                guess=np.r_[x, np.zeros(count)],
-                lower=np.r_[lower, np.zeros(count)],
-                upper=np.r_[upper, np.full(count, np.inf)],
-                row_lower=np.r_[np.zeros(balances), np.full(count + room.size, -np.inf)],
-                row_upper=np.r_[np.zeros(balances + count), room],
-            )
+        problem = NonlinearProblem(
+            name="backoff",
+            function=self._function,
+            parameters=scaled.ravel(order="F"),
+            guess=np.r_[x, np.zeros(count)],
+            lower=np.r_[lower, np.zeros(count)],
+            upper=np.r_[upper, np.full(count, np.inf)],
+            row_lower=np.r_[np.zeros(balances), np.full(count + room.size, -np.inf)],
+            row_upper=np.r_[np.zeros(balances + count), room],
         )
+        found = self._context.solve(problem)
         self._context.check_time()
-        if found.x is None or found.objective is None:
+        if found.x is None:
             return None
-        duals = np.zeros(count * (1 + CASES)) if found.duals is None else found.duals[balances:]
-        prices = -duals.reshape(-1, count).sum(axis=0)
-        prices = np.where(prices > 1e-7, prices, 0) * program.cost_scale / self._scales
-        feasible = bool(found.x[x.size :].max() < 1e-7)
-        return Step(program.decode(found.x[: x.size]), found.objective, prices, feasible)
+        x, broken = np.split(found.x, [x.size])
+        merit, rows = problem.evaluate(found.x)
+        cost = problem.evaluate(np.r_[x, 0 * broken])[0] * program.cost_scale
+        feasible = bool(broken.max() < 1e-7)
+        # An interior-point solver leaves a trace of a dual on rows that do not bind.
+        binding = rows > problem.row_upper - 1e-4
+        duals = 0 * rows if found.duals is None else -found.duals * binding
+        prices = duals[balances:].reshape(-1, count) * program.cost_scale / self._scales
+        merit = cost if feasible else merit * program.cost_scale
+        return Step(program.decode(x), cost, merit, feasible, prices[0], prices[1:])

@@ -166,7 +166,7 @@ class Mpc(BackoffMethod):
 
     def _with_stability(self, answer: Answer, loop: Loop) -> Answer:
         self.context.progress("Judging the loop's stability")
-        question = ClosedLoop(point=loop.site.point, predictive=LinearLoop(loop.law).predictive())
+        question = ClosedLoop(point=loop.site.point, predictive=loop.linear.predictive())
         try:
             found = self.context.analyzer.analyze(question)
         except TimeLimitError as error:

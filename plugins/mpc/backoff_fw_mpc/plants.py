@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -12,6 +12,8 @@ import numpy as np
 from backoff_fw.api import Array, Model, OperatingPoint, Symbols, Values
 from backoff_fw_mpc.linear import LinearPlant
 from backoff_fw_mpc.sampling import split
+
+Fidelity = Literal["linear", "rough", "careful", "precise"]
 
 _MAX_EXPLICIT_STEPS = 64
 
@@ -101,7 +103,7 @@ class Equations:
             rests = ca.horzcat(start, path)
         else:
             dae = {"x": s.states, "p": held, "ode": duration * values.dynamics}
-            tolerance = 1e-10 if scheme == "precise" else 1e-7
+            tolerance = 1e-8 if scheme == "precise" else 1e-6
             size = abs(self.model.layout.states.nominal)
             options = {
                 "reltol": tolerance,
@@ -123,8 +125,8 @@ class Equations:
 class TruePlant(Plant):
     """The study's model. Inputs reach it after their dead times, also between samples.
 
-    A `precise` plant is integrated by CVODES or IDAS. Another takes Runge-Kutta steps, which are
-    far quicker, unless the model is stiff or has unknowns. `speed` is that of its fastest mode.
+    It is integrated by CVODES or IDAS. A rough one takes Runge-Kutta steps, which are far quicker,
+    unless the model is stiff or has unknowns. `speed` is that of its fastest mode.
     """
 
     def __init__(
@@ -133,7 +135,7 @@ class TruePlant(Plant):
         point: OperatingPoint,
         period: float,
         speed: float,
-        precise: bool,
+        fidelity: Fidelity,
     ) -> None:
         model, layout = equations.model, equations.model.layout
         self._point, self._period, self._layout = point, period, layout
@@ -144,19 +146,13 @@ class TruePlant(Plant):
         )
         self._outputs_at_rest = Values(*model.equations(*at_rest)).outputs.full().ravel()
         # Powers of two, so that nearby operating points share one compiled function.
-        steps = 2 ** math.ceil(math.log2(max(speed * period, 4)))
-        self._careful = (
-            equations.over(
-                *(
-                    ("sampled", 0)
-                    if layout.sampled
-                    else ("precise" if precise else "quick", min(max(2 * steps, 16), 64))
-                )
-            )
-            if layout.sampled or precise or point.unknowns.size or steps > _MAX_EXPLICIT_STEPS
-            else None
-        )
-        self._function = self._careful or equations.over("explicit", steps)
+        steps = 2 ** math.ceil(math.log2(max(speed * period / 1.3, 4)))
+        if layout.sampled:
+            self._function = equations.over("sampled", 0)
+        elif fidelity == "rough" and not point.unknowns.size and steps <= _MAX_EXPLICIT_STEPS:
+            self._function = equations.over("explicit", steps)
+        else:
+            self._function = equations.over(fidelity, min(max(2 * steps, 16), 64))
 
     def start(self, copies: int) -> Array:
         return np.tile(self._point.rest, (copies, 1))

@@ -28,6 +28,7 @@ class Programme:
         answers = np.zeros((len(bounds), self.rows.shape[1]))
         tolerance = 1e-11 * abs(bounds).mean(axis=1) if bounds.size else np.zeros(len(bounds))
         left = np.flatnonzero(bounds.min(axis=1, initial=0) < 0)
+        active[bounds.min(axis=1, initial=0) >= 0] = False
         for _ in range(_GUESSES):
             if not left.size:
                 return answers
@@ -68,6 +69,10 @@ class Programme:
             said = f"{solution.status} {solution.message}".strip()
             raise SimulationError(f"the controller's QP was not solved (the solver said {said})")
         return np.asarray(solution.x[:size] * scale)
+
+    def back(self, active: Array, by_answers: Array) -> Array:
+        """Slopes by the bounds from slopes by `c`, while the active rows stay active."""
+        return self._multipliers(active, -by_answers @ self.rows.T)
 
     def _multipliers(self, active: Array, bounds: Array) -> Array:
         multipliers, most = np.zeros(bounds.shape), int(active.sum(axis=1).max())

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
 
 from backoff_fw.api import Array, SimulationError
 from backoff_fw_mpc.linear import spectral_radius
@@ -24,6 +23,8 @@ class Regulator(NamedTuple):
 
 def regulator(A: Array, B: Array, Q: Array, R: Array, fault: str = UNREACHABLE) -> Regulator:
     """The feedback that minimises the sum of x'Qx + u'Ru. `fault` says why there may be none."""
+    from scipy.linalg import solve_discrete_are
+
     F, G = _DISCOUNT * A, _DISCOUNT * B
     try:
         cost = solve_discrete_are(F, G, (Q + Q.T) / 2, R)

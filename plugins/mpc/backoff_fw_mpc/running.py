@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from attrs import evolve, frozen
 
@@ -19,12 +21,15 @@ _DRIFT_SPAN = 100
 class Runs:
     """By sequence: each constraint's largest excess and its time, and when the loop was lost.
 
+    `samples` are those in which the peaks fall, and `active` the QP's active rows at each sample.
     `lost_at` is infinite for a loop that was followed to the end. `paths` is filled on request.
     """
 
     sequences: Array
     peaks: Array
     times: Array
+    samples: Any
+    active: list[Array]
     lost_at: Array
     paths: tuple[Trajectory, ...] = ()
 
@@ -53,13 +58,14 @@ def run_loops(
     measured = np.flatnonzero(estimator.measured)
     peaks = np.full((copies, linear.margins.size), -np.inf)
     times, lost_at = np.zeros(peaks.shape), np.full(copies, np.inf)
-    ends, kept = [], []
+    samples, active, ends, kept = np.zeros(peaks.shape, dtype=int), [], [], []
     for k in range(length):
         context.check_time()
         memory = law.step(
             memory, outputs[np.maximum(k - estimator.delays[measured], 0), :, measured].T
         )
         inputs.append(memory.inputs)
+        active.append(memory.active)
         with np.errstate(all="ignore"):
             stretches = plant.advance(carried, inputs, sequences[:, k])
             lost = ~(abs(stretches[-1].outputs) < _RUNAWAY * linear.output_scale).all(axis=1)
@@ -68,7 +74,7 @@ def run_loops(
                 peak, share = _peak(stretch)
                 higher = peak > peaks
                 times = np.where(higher, (k + share) * linear.period, times)
-                peaks = np.where(higher, peak, peaks)
+                peaks, samples = np.where(higher, peak, peaks), np.where(higher, k, samples)
         carried, outputs[k + 1] = stretches[-1].carried, stretches[-1].outputs
         if lost.any():
             # A lost copy goes on from rest, only so that it does not hold up the others.
@@ -82,7 +88,14 @@ def run_loops(
     if drifts:
         far = _drifted(np.array(ends), sequences, linear.limit_scale)
         times, peaks = np.where(far > peaks, np.inf, times), np.fmax(far, peaks)
-    runs = Runs(sequences=sequences, peaks=peaks, times=times, lost_at=lost_at)
+    runs = Runs(
+        sequences=sequences,
+        peaks=peaks,
+        times=times,
+        samples=samples,
+        active=active,
+        lost_at=lost_at,
+    )
     return _with_paths(runs, law, context.model.layout, kept, inputs) if record else runs
 
 

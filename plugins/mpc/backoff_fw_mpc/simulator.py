@@ -24,13 +24,11 @@ from backoff_fw_mpc.closed_loop import LinearLoop, memory
 from backoff_fw_mpc.estimator import Estimator
 from backoff_fw_mpc.law import Law
 from backoff_fw_mpc.linear import LinearPlant, spectral_radius
-from backoff_fw_mpc.plants import Equations, LinearTwin, Plant, TruePlant
+from backoff_fw_mpc.plants import Equations, Fidelity, LinearTwin, Plant, TruePlant
 from backoff_fw_mpc.running import Runs, run_loops
 from backoff_fw_mpc.sampling import horizon_samples
 from backoff_fw_mpc.slopes import Slopes
 from backoff_fw_mpc.tuning import Knobs
-
-Fidelity = Literal["linear", "true", "precise"]
 
 _LONGEST_MEMORY = 400
 
@@ -56,7 +54,7 @@ class LoopSimulator(Simulator):
     def __init__(self, context: Context, options: Any) -> None:
         super().__init__(context, options)
         self.knobs = Knobs()
-        self.fidelity: Fidelity = options.plant
+        self.fidelity: Fidelity = "rough" if options.plant == "true" else "linear"
         self.equations = Equations(self.model)
         self._sites: dict[bytes, Site] = {}
 
@@ -132,7 +130,7 @@ class Site:
             return LinearTwin(self.plant, self.point)
         equations, period = self._simulator.equations, self.plant.period
         speed = spectral_radius(self._simulator.slopes.at(self.point).dynamics.states)
-        return TruePlant(equations, self.point, period, speed, fidelity == "precise")
+        return TruePlant(equations, self.point, period, speed, fidelity)
 
     @cached_property
     def longest(self) -> int:
@@ -158,8 +156,12 @@ class Loop:
         self.law = Law(site.context, site.plant, site.estimator, knobs)
 
     @cached_property
+    def linear(self) -> LinearLoop:
+        return LinearLoop(self.law)
+
+    @cached_property
     def response(self) -> Array:
-        return LinearLoop(self.law).response(self.site.longest + 50)
+        return self.linear.response(self.site.longest + 50)
 
     @cached_property
     def memory(self) -> int:
@@ -187,4 +189,10 @@ class Loop:
         drifts = context.settings.beyond_horizon and not self.plant.holds_itself
         context.counts["simulations"] += len(rows)
         plant = self.site.against(fidelity)
-        return run_loops(context, self.law, plant, stacked, record=record, drifts=drifts)
+        runs = run_loops(context, self.law, plant, stacked, record=record, drifts=drifts)
+        if fidelity == "rough" and np.isfinite(runs.lost_at).any():
+            # Fixed steps may have failed where the plant turns stiff.
+            first = self.run([stacked[runs.lost_at.argmin()]], "careful")
+            if np.isinf(first.lost_at[0]):
+                return self.run(sequences, "careful", record=record)
+        return runs

@@ -8,9 +8,10 @@ import numpy as np
 from attrs import evolve
 
 from backoff_fw.api import Array, Box, SimulationError
+from backoff_fw_mpc.climbing import climb, cushion
 from backoff_fw_mpc.closed_loop import LinearLoop
 from backoff_fw_mpc.sampling import horizon_samples
-from backoff_fw_mpc.sequences import sign_sequences
+from backoff_fw_mpc.sequences import distinct, sign_sequences
 from backoff_fw_mpc.simulator import Loop
 from backoff_fw_mpc.tuning import ControllerTable, Knobs
 
@@ -28,47 +29,71 @@ _SCALES: dict[str, tuple[str, tuple[float, ...]]] = {
 }
 _EMPHASES = (1e-4, 1e-2, 1, 1e2)
 _MAX_EMPHASIZED = 8
-_WORTHWHILE = 2e-3
+_MAX_KNOWN = 24
+_WORTHWHILE = 5e-3
 
 
-def retuned(
-    loop: Loop, box: Box, known: list[Array], merit: Callable[[Array], float], stake: float
-) -> Knobs:
-    """Turn one knob at a time, for as long as the merit falls by a share of what is at `stake`.
+class Tuner:
+    """Tries tunings at one operating point, on the linear model. `known` sequences grow with it."""
 
-    A tuning is tried on the linear model, under its own sign sequences and the `known` ones.
-    `merit` gets the changes of the constraints' peaks from those of `loop`.
-    """
-    site = loop.site
-    slowest = max(2 * horizon_samples(site.context), site.open_memory, 60)
+    def __init__(self, loop: Loop, box: Box, known: list[Array]) -> None:
+        self._loop, self._box, self.known = loop, box, known
+        site = loop.site
+        self._rng = site.context.rng("tuning")
+        self._slowest = max(2 * horizon_samples(site.context), site.open_memory, 60)
 
-    def peaks(trial: Loop) -> Array:
-        runs = trial.run([*known, *sign_sequences(trial, box)], "linear")
-        return np.asarray(runs.peaks.max(axis=0))
+    def best(self, merit: Callable[[Array], float], stake: float) -> Knobs:
+        """Turn one knob at a time, for as long as the merit falls by a share of the `stake`.
 
-    def faults(trial: Loop) -> tuple[int, int]:
-        fragile = sum(not LinearLoop(trial.law, gain).is_stable for gain in GAIN_ERRORS)
-        return fragile, max(min(trial.memory, site.longest) - slowest, 0)
-
-    base = peaks(loop)
-    knobs, best = loop.knobs, (faults(loop), merit(0 * base))
-    for turns in _turns(site.context.controller, loop.plant.output_scale.size):
-        for direction in (-1, 1):
+        `merit` gets the changes of the constraints' peaks from those under the present tuning.
+        """
+        loop, site = self._loop, self._loop.site
+        all_turns = _turns(site.context.controller, loop.plant.output_scale.size)
+        if not all_turns:
+            return loop.knobs
+        base = np.nan_to_num(self._climbed(loop, self._plain(loop)), posinf=1e100)
+        knobs, faults, score = loop.knobs, self._faults(loop), merit(0 * base)
+        for turns in all_turns:
             before = knobs
-            for candidate in turns(knobs, direction):
-                try:
-                    trial = Loop(site, candidate)
-                    if (found := faults(trial)) > best[0]:
+            for direction in (-1, 1):
+                for candidate in turns(before, direction) if knobs is before else ():
+                    try:
+                        trial = Loop(site, candidate)
+                    except SimulationError:
                         break
-                    score = merit(peaks(trial) - base)
-                except SimulationError:
-                    break
-                if found == best[0] and not score < best[1] - _WORTHWHILE * stake:
-                    break
-                knobs, best = candidate, (found, score)
-            if knobs != before:
-                break
-    return knobs
+                    if (found := self._faults(trial)) > faults:
+                        break
+                    bar = np.inf if found < faults else score - _WORTHWHILE * stake
+                    # The climb costs more and can only do worse, so the plain sequences go first.
+                    if not merit(np.minimum((plain := self._plain(trial))[1] - base, 1e100)) < bar:
+                        break
+                    if (
+                        not (new := merit(np.minimum(self._climbed(trial, plain) - base, 1e100)))
+                        < bar
+                    ):
+                        break
+                    knobs, faults, score = candidate, found, new
+        return knobs
+
+    def _faults(self, loop: Loop) -> tuple[int, int]:
+        """How fragile a tuning is, and by how many samples it is too slow to settle."""
+        fragile = sum(not LinearLoop(loop.law, gain).is_stable for gain in GAIN_ERRORS)
+        return fragile, max(min(loop.memory, loop.site.longest) - self._slowest, 0)
+
+    def _plain(self, loop: Loop) -> tuple[Array, Array]:
+        """The peaks under the sign sequences, and with the known sequences too."""
+        peaks = loop.run([*self.known, *sign_sequences(loop, self._box)], "linear").peaks
+        return peaks[len(self.known) :].max(axis=0, initial=-np.inf), peaks.max(axis=0)
+
+    def _climbed(self, loop: Loop, plain: tuple[Array, Array]) -> Array:
+        """The peaks after a short climb, with the cushion that they would need."""
+        starts, margins = [*self.known, *sign_sequences(loop, self._box)], loop.plant.margins
+        found, peaks = climb(loop, "linear", self._box, starts, self._rng, walkers=8, rounds=4)
+        self.known = distinct([*self.known, *found])[-_MAX_KNOWN:]
+        if not np.isfinite(peaks).all():
+            return peaks
+        rises = np.maximum(peaks + margins, 0)
+        return np.asarray(peaks + rises * cushion(plain[0] + margins, rises))
 
 
 def _turns(given: ControllerTable, outputs: int) -> list[Callable[[Knobs, int], Iterator[Knobs]]]:
