@@ -12,11 +12,12 @@ from attrs import frozen
 
 from backoff_fw.api import Array, Context, PredictiveLoop, TimeLimitError
 from backoff_fw_stability.cells import Cells
+from backoff_fw_stability.locator import Locator
 from backoff_fw_stability.multipliers import has_multiplier
 from backoff_fw_stability.pieces import Laws
 from backoff_fw_stability.program import Active, Program
 from backoff_fw_stability.search import OUT_OF_TIME, Listing, list_sets
-from backoff_fw_stability.simulation import FAILURES, Locator, Runs
+from backoff_fw_stability.simulation import FAILURES, Runs
 
 MAX_LATER_SETS = 500
 _SAMPLES = 2000
@@ -40,13 +41,24 @@ class Witness:
 
 
 class Analysis:
-    """Sets and their laws are those of `loop`; runs and certificates use its true plant."""
+    """Sets and their laws are those of `loop`; runs and certificates use its true plant.
 
-    def __init__(self, loop: PredictiveLoop, context: Context, max_sets: int, runs: int) -> None:
-        self._context, self._max_sets, self._runs = context, max_sets, runs
+    A `quick` analysis looks only for faults: it seeks no certificate, and no mu below 1.
+    """
+
+    def __init__(
+        self,
+        loop: PredictiveLoop,
+        context: Context,
+        max_sets: int,
+        runs: int,
+        *,
+        quick: bool = False,
+    ) -> None:
+        self._context, self._max_sets, self._runs, self._quick = context, max_sets, runs, quick
         self.program = Program(loop, context)
         self.true = Program(loop.exact, context) if loop.exact else self.program
-        self.laws = Laws(self.program)
+        self.laws = Laws(self.program, above_one_only=quick)
         self.listing = Listing(stopped=OUT_OF_TIME)
         self.infeasible_share: float | None = None
         self.later: dict[Active, None] = {}
@@ -59,11 +71,11 @@ class Analysis:
         self.is_nominally_proven = False
         self.stopped = ""
 
-    def run(self, *, verdict_only: bool = False) -> None:
+    def run(self) -> None:
         """Keep what was found when the time limit passes."""
         try:
             self.list_sets()
-            self.find_verdict(verdict_only=verdict_only)
+            self.find_verdict()
         except TimeLimitError:
             self.stopped = OUT_OF_TIME
 
@@ -113,17 +125,18 @@ class Analysis:
         found = {active: starts[:, i] for i, active in enumerate(sets) if i not in lost}
         return found, list(lost.values()).count("infeasible") / count
 
-    def find_verdict(self, *, verdict_only: bool = False) -> None:
-        """With `verdict_only`, leave out what cannot change it."""
+    def find_verdict(self) -> None:
+        """Judge the listed sets, seek a witness, and failing that a certificate."""
         self._judge("poles", self.sets)
         self._simulate(*self._scenarios())
-        if verdict_only and self.replay:
+        if self._quick and self.replay:
             return
         self._judge("poles", list(self.later))
         self._judge("mu", [*self.sets, *self.later])
         if self.fragile_sets and not self.replay:
             self._simulate(*self._fragile_scenarios())
-        if self.verdict == "no_instability_found" and self.listing.points and not self.stopped:
+        is_open = self.verdict == "no_instability_found" and self.sets
+        if is_open and not self.stopped and not self._quick:
             self._certify()
         self._judge("mu", list(self.later))
 

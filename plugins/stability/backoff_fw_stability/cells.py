@@ -10,13 +10,13 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
+import scipy
 from attrs import frozen
-from scipy.linalg import null_space
 
 from backoff_fw.api import Array
+from backoff_fw_stability.locator import Locator
 from backoff_fw_stability.polytope import TOLERANCE, Polytope
 from backoff_fw_stability.program import Active, Program
-from backoff_fw_stability.simulation import Locator
 
 ACCURACY = 1e-7
 """The share of a limit by which a piece may miss the QP's conditions, as a solver's answer may."""
@@ -47,8 +47,8 @@ class _Motion:
         self._margins = program.margins(piece, program.offset)
         # Poles at 1 that nothing drives only leave the place of rest open.
         gap = np.eye(len(self.A)) - self.A
-        right, left = null_space(gap, rcond=1e-12), null_space(gap.T, rcond=1e-12).T
-        self._drift = right @ np.linalg.pinv(left @ right, rcond=1e-9) @ left
+        right, left = (scipy.linalg.null_space(side, rcond=1e-12) for side in (gap, gap.T))
+        self._drift = right @ np.linalg.pinv(left.T @ right, rcond=1e-9) @ left.T
         self._energy = _energy(self.A - self._drift, self._slopes)
         self._to_rest = None if self._energy is None else np.linalg.inv(gap + self._drift)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import schur, solve_triangular
+import scipy
 
 from backoff_fw.api import Array
 
@@ -12,7 +12,7 @@ class Response:
     """`C (z I - A)^-1 B` for `z` on a circle, by its angle."""
 
     def __init__(self, A: Array, B: Array, C: Array, radius: float = 1.0) -> None:
-        triangle, basis = schur(A, output="complex")
+        triangle, basis = scipy.linalg.schur(A, output="complex")
         self.poles = triangle.diagonal().copy()
         self._shifted = np.asfortranarray(-triangle)
         self._B, self._C, self._radius = basis.conj().T @ B, C @ basis, radius
@@ -26,7 +26,9 @@ class Response:
         values = np.empty((len(angles), len(self._C), self._B.shape[1]), dtype=complex)
         for index, z in enumerate(self._radius * np.exp(1j * angles)):
             np.fill_diagonal(self._shifted, z - self.poles)
-            values[index] = self._C @ solve_triangular(self._shifted, self._B, check_finite=False)
+            values[index] = self._C @ scipy.linalg.solve_triangular(
+                self._shifted, self._B, check_finite=False
+            )
         return values
 
     def near(self, poles: Array) -> Array:

@@ -12,8 +12,8 @@ from attrs import evolve
 from backoff_fw.api import Context, StudyError, TimeLimitError, Variables
 from backoff_fw_stability.analysis import Analysis
 from backoff_fw_stability.analyzer import ActiveSetsOptions
+from backoff_fw_stability.locator import Locator
 from backoff_fw_stability.qdmc import Setup, steady_states
-from backoff_fw_stability.simulation import Locator
 from backoff_fw_stability.tuning import Qdmc
 
 Change = dict[str, Any]
@@ -72,22 +72,20 @@ class Mender:
     def _try(self, change: Change) -> dict[str, Any]:
         self._context.check_time()
         loop = self._setup.loop(evolve(self._tuning, **change))
-        analysis = Analysis(loop, self._context, self._options.max_sets, _RUNS)
+        analysis = Analysis(loop, self._context, self._options.max_sets, _RUNS, quick=True)
         trial = {"change": change, "removes": False, "verdict": None, "infeasible_share": None}
         # Most changes fail at a start that was in trouble before, which spares the search.
         program = analysis.program
         if self._troubled:
             starts = np.column_stack([program.starts.read(entry) for entry in self._troubled])
-            excess = program.first_excess() @ starts
-            sets, _, lost = Locator(program).locate(excess, [()] * starts.shape[1])
-            if self._any_troubled(analysis, [a for i, a in enumerate(sets) if i not in lost]):
+            if self._any_troubled(analysis, list(Locator(program).sets_at(starts))):
                 return trial
         self._searches += 1
         analysis.list_sets()
         trial["infeasible_share"] = analysis.infeasible_share
         if not analysis.sets or self._any_troubled(analysis, analysis.sets):
             return trial
-        analysis.find_verdict(verdict_only=True)
+        analysis.find_verdict()
         is_sound = analysis.verdict in ("stable", "no_instability_found")
         removes = (bool(self._troubled) or is_sound) and not analysis.stopped
         return trial | {"removes": removes, "verdict": analysis.verdict}

@@ -94,7 +94,7 @@ class StabilityMethod(Method):
             ),
         ):
             if size > most:
-                message = f"gives {size:g} {what}, past the limit of {most}. Shorten it, or raise sample_time."
+                message = f"gives {size:g} {what}, past the limit of {most}. Shorten it."
                 raise StudyError.at(f"controller.{key}", message)
         setup.loop(tuning)
 
@@ -182,7 +182,7 @@ class StabilityMethod(Method):
         if error > _TRUNCATION:
             context.warn(
                 f"The controller's model leaves out {100 * error:.3g} % of the plant's response. "
-                "Radii and mu hold for that model, not for the plant: raise controller.coefficients."
+                "Radii and mu hold for that model, not the plant: raise controller.coefficients."
             )
         if getattr(context.model.options, "constraints", None):
             context.warn("QDMC keeps the limits of inputs and outputs, not model.constraints.")

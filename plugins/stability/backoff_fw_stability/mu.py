@@ -36,10 +36,10 @@ class Mu:
 
 
 class Robustness:
-    """Finds mu for any piece of a program."""
+    """Finds mu for any piece of a program. With `above_one_only`, a smaller one is not sought."""
 
-    def __init__(self, program: Program) -> None:
-        self._program = program
+    def __init__(self, program: Program, *, above_one_only: bool) -> None:
+        self._program, self._floor = program, 1.0 if above_one_only else _NEGLIGIBLE
         self._work = 0.0
 
     @cached_property
@@ -76,11 +76,13 @@ class Robustness:
         angles, order = np.unique(np.r_[response.angles, sharp], return_index=True)
         T = np.concatenate([self._transfers(piece, self._on_grid), transfers(sharp)])[order]
         ceiling = _ceiling(T)
-        if ceiling.max() < _NEGLIGIBLE:
-            return Mu(0.0, float(ceiling.max()))
-        rays = _Rays(angles, T, ceiling, transfers)
+        upper = _GAP * float(ceiling.max())
+        if upper < self._floor:
+            return Mu(0.0, upper)
+        rays = _Rays(angles, T, ceiling, transfers, self._floor)
         rays.climb()
-        upper = self._tighten(rays, ValueSets(T), _GAP * float(ceiling.max()))
+        if self._floor < 1:
+            upper = self._tighten(rays, ValueSets(T), upper)
         return Mu(rays.mu, max(upper, rays.mu), rays.errors)
 
     def _tighten(self, rays: _Rays, sets: ValueSets, upper: float) -> float:
@@ -126,10 +128,15 @@ class _Rays:
     """The lower bound. Along a ray of errors, a real eigenvalue of `T` is a pole on the circle."""
 
     def __init__(
-        self, angles: Array, T: Array, ceiling: Array, transfers: Callable[[Array], Array]
+        self,
+        angles: Array,
+        T: Array,
+        ceiling: Array,
+        transfers: Callable[[Array], Array],
+        floor: float,
     ) -> None:
         self._angles, self._T, self._transfers, self.ceiling = angles, T, transfers, ceiling
-        self.mu = 0.0
+        self.mu, self._floor = 0.0, floor
         self.errors: Array | None = None
 
     def climb(self) -> None:
@@ -154,7 +161,7 @@ class _Rays:
     def shoot(self, direction: Array) -> None:
         """Look along a direction and its opposite, at the angles that could beat the best."""
         direction = direction / (abs(direction).max() or 1)
-        best = max(self.mu, _NEGLIGIBLE)
+        best = max(self.mu, self._floor)
         intervals = np.flatnonzero(_GAP * self.ceiling > best)
         needed = np.union1d(intervals, intervals + 1)
         values = np.zeros((len(self._T), self._T.shape[-1]), dtype=complex)
@@ -168,7 +175,7 @@ class _Rays:
         left, right = left[rows, columns], right[rows, columns]
         guesses = abs(left + (right - left) * left.imag / (left - right).imag)
         for index in np.argsort(-guesses):
-            if _GAP * guesses[index] > max(self.mu, _NEGLIGIBLE):
+            if _GAP * guesses[index] > max(self.mu, self._floor):
                 span = self._angles[intervals[rows[index]] :][:2]
                 self._offer(self._crossing(direction, span, left[index], right[index]), direction)
 
@@ -185,7 +192,7 @@ class _Rays:
         return value(brentq(lambda x: ends.get(x) or value(x).imag, 0, 1, xtol=1e-10, disp=False))
 
     def _offer(self, value: complex, direction: Array) -> None:
-        if abs(value.imag) <= 1e-7 * abs(value) and abs(value.real) > max(self.mu, _NEGLIGIBLE):
+        if abs(value.imag) <= 1e-7 * abs(value) and abs(value.real) > max(self.mu, self._floor):
             self.mu, self.errors = float(abs(value.real)), direction / value.real
 
 

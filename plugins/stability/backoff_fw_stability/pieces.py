@@ -44,8 +44,11 @@ class Law:
 class Laws:
     """The law of each set that was asked for, each worked out once."""
 
-    def __init__(self, program: Program) -> None:
-        self._program, self._robustness = program, Robustness(program)
+    def __init__(self, program: Program, *, above_one_only: bool) -> None:
+        self._program, self._robustness = (
+            program,
+            Robustness(program, above_one_only=above_one_only),
+        )
         self._by_slopes: dict[bytes, Law] = {}
         self.known: dict[Active, Law] = {}
 

@@ -15,7 +15,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from attrs import frozen
-from scipy.linalg import solve_triangular
 from scipy.sparse import csr_array
 
 from backoff_fw.api import Array, Context, LinearProblem, PredictiveLoop
@@ -60,9 +59,7 @@ class Program:
         """The states that gain errors act on."""
         self.sparse_A = csr_array(loop.A)
 
-        to_plan = solve_triangular(
-            np.linalg.cholesky(loop.hessian), np.eye(len(applied)), lower=True
-        ).T
+        to_plan = np.linalg.inv(np.linalg.cholesky(loop.hessian).T)
         plan = -to_plan @ (
             to_plan.T @ np.c_[loop.cost_by_state, loop.cost + np.zeros(len(applied))]
         )
@@ -147,8 +144,8 @@ class Program:
         noise = abs(self.free_law) + abs(piece.moves) @ abs(self.by_state[piece.indices])
         return np.where(abs(law) < 1e-11 * noise, 0.0, law)
 
-    def solve(self, excess: Array) -> tuple[Piece | None, Array] | None:
-        """Ask the solver: the active piece and what it adds to the moves; None if infeasible."""
+    def solve(self, excess: Array) -> tuple[Active, Array] | None:
+        """Ask the solver: the active set and what it adds to the moves; None if infeasible."""
         self.context.check_time()
         size = self.size[:, 0]
         # A plan that rides on a limit must not be called infeasible for a rounding error.
@@ -156,7 +153,7 @@ class Program:
             eased = excess - easing * size
             scale = eased.max(initial=0)
             if scale <= 0:
-                return self.piece(()), np.zeros(len(self.free_law))
+                return (), np.zeros(len(self.free_law))
             self.context.counts["qps"] += 1
             found = self._solver.solve(self._problem.changed(row_upper=-eased / scale))
             if found.status == "optimal" and found.x is not None:
@@ -167,18 +164,18 @@ class Program:
             raise UnsolvedError(found.message or found.status)
         return None
 
-    def _identify(self, nearest: Array, duals: Array | None, excess: Array) -> Piece | None:
+    def _identify(self, nearest: Array, duals: Array | None, excess: Array) -> Active:
         """The independent limits that carry the solution, the weightiest first."""
         tight = self.directions @ nearest + excess > -1e-6
         weight = tight * (1.0 if duals is None else abs(duals))
         order = [int(j) for j in np.argsort(-weight) if weight[j] > 1e-9]
-        if piece := self.piece(tuple(sorted(order))):
-            return piece
+        if self.piece(tuple(sorted(order))):
+            return tuple(sorted(order))
         active: Active = ()
         for limit in order:
             if self.piece(larger := toggled(active, limit)):
                 active = larger
-        return self.piece(active)
+        return active
 
 
 def toggled(active: Active, *limits: int) -> Active:

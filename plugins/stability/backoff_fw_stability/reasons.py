@@ -44,15 +44,15 @@ def _grounds(analysis: Analysis) -> str:
     if unstable := analysis.unstable_sets:
         radius = max(analysis.laws.of(active).radius for active in unstable)
         return (
-            f"The loop is unstable while any of {len(unstable)} sets of limits stays active (radius "
-            f"up to {radius:.5g}). That is a warning, not a proof: no run failed, and {runs}."
+            f"The loop is unstable while any of {len(unstable)} sets of limits stays active "
+            f"(radius up to {radius:.5g}). That is a warning, not a proof: no run failed. {runs}."
         )
     if fragile := analysis.fragile_sets:
         mu = max(mu.lower for active in fragile if (mu := analysis.laws.of(active).mu))
         return (
             f"Gain errors within their range make the loop unstable while any of {len(fragile)} "
             f"sets of limits stays active (mu up to {mu:.4g}). That is a warning, not a proof: no "
-            f"run failed, and {runs}."
+            f"run failed. {runs}."
         )
     if not analysis.listing.points:
         return "No start with a feasible QP was found, so there is no loop to judge."
@@ -62,7 +62,7 @@ def _grounds(analysis: Analysis) -> str:
         " Without gain errors, every start is proven to settle." * analysis.is_nominally_proven
     )
     return (
-        f"No set of limits that was judged makes the loop unstable, and {runs}. That is no proof, "
+        f"No set of limits that was judged makes the loop unstable. {runs}. That is no proof, "
         f"since switching among stable laws can be unstable, and no certificate was found.{nominal}"
     )
 
@@ -70,7 +70,7 @@ def _grounds(analysis: Analysis) -> str:
 def _certificate(analysis: Analysis) -> str:
     if analysis.certificate == "cells":
         return (
-            "Every step within the range of the disturbances was followed, whole regions at a time: "
+            "Every step within the range of the disturbances was followed, region by region: "
             "the QP stays feasible and the loop settles. Other sequences are not covered."
         )
     errors = ", and all gain errors within their range" * bool(analysis.true.hit.any())

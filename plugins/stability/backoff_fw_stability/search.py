@@ -14,6 +14,7 @@ import numpy as np
 from attrs import Factory, define
 
 from backoff_fw.api import Array, LinearProblem, TimeLimitError
+from backoff_fw_stability.locator import Locator
 from backoff_fw_stability.polytope import TOLERANCE, Polytope
 from backoff_fw_stability.program import Active, Piece, Program, UnsolvedError, toggled
 
@@ -24,15 +25,20 @@ _TESTS_FOR_EACH_SET = 20
 
 @define
 class Listing:
-    """A start inside each set's region, the region's vertices, and why the search stopped early."""
+    """A start in each set's region, the vertices of those with a volume, and any early stop."""
 
     points: dict[Active, Array] = Factory(dict)
     vertices: dict[Active, Array] = Factory(dict)
     stopped: str = ""
 
+    def add(self, active: Active, region: Polytope) -> None:
+        self.points[active] = region.center
+        if not region.is_flat:
+            self.vertices[active] = region.vertices
+
 
 def list_sets(program: Program, max_sets: int, seeds: Sequence[Active] = ()) -> Listing:
-    """Every set whose region has a volume; or those found before a limit was reached.
+    """Every relevant set, or those found before a limit was reached.
 
     One seed would do. More guard against a facet that rounding has hidden.
     """
@@ -52,7 +58,7 @@ def list_sets(program: Program, max_sets: int, seeds: Sequence[Active] = ()) -> 
 def _walk(program: Program, listing: Listing, seeds: list[Active], max_sets: int) -> None:
     """Add the regions that can be reached from the seeds."""
     cube, excess = Polytope.cube(program.starts.dimension), program.first_excess()
-    mirror = np.r_[-np.ones(cube.dimension), 1.0]
+    mirror = np.r_[-np.ones(cube.dimension), 1.0][:, None]
     symmetric = program.is_symmetric
     # Half of the time is kept for judging the sets that were found.
     reserve = program.context.seconds_left() / 2
@@ -73,17 +79,24 @@ def _walk(program: Program, listing: Listing, seeds: list[Active], max_sets: int
         margins = program.margins(piece, excess)
         if (region := cube.where(margins)) is None:
             continue
-        # A flat region is not listed, but the way to the next one may lead through it.
-        if not region.is_flat:
-            if len(listing.points.keys() | {active, image}) > max_sets:
+        values = margins @ region.vertices
+        # A limit that is only touched, with no multiplier, changes nothing. Such a set is not
+        # listed, but the way to the next region may lead through it.
+        is_idle = region.is_flat and (values[piece.indices].max(axis=1) < 10 * TOLERANCE).any()
+        if not is_idle:
+            if len(listing.points) + len({active, image}) > max_sets:
                 listing.stopped = f"there are more than max_sets = {max_sets}"
                 return
-            listing.points[image] = mirror * region.center
-            listing.vertices[image] = mirror[:, None] * region.vertices
-            listing.points[active], listing.vertices[active] = region.center, region.vertices
+            listing.add(image, Polytope(mirror * region.vertices, region.faces))
+            listing.add(active, region)
             program.context.progress(f"{len(listing.points)} active sets")
-        touching = (margins @ region.vertices < 10 * TOLERANCE).sum(axis=1)
-        for limit in np.flatnonzero(touching >= max(cube.dimension, 1)):
+        elif cube.dimension == 1:
+            # Limits at the value of rest all meet in one point. Step over their combinations.
+            beside = (region.center[:, None] + [[-1e-5, 1e-5], [0, 0]]).clip(-1, 1)
+            queue.extend(Locator(program).sets_at(beside))
+            continue
+        touching = (values < 10 * TOLERANCE).sum(axis=1)
+        for limit in np.flatnonzero(touching >= (max(cube.dimension, 1) if is_idle else 1)):
             queue.extend(_across(program, piece, int(limit)))
 
 
@@ -120,4 +133,4 @@ def _seeds(program: Program) -> list[Active]:
             raise UnsolvedError(roomiest.message or roomiest.status)
         start[:-1] = roomiest.x[:dimension]
     solved = program.solve(excess @ start)
-    return [(), solved[0].active] if solved and solved[0] else [()]
+    return [(), solved[0]] if solved else [()]

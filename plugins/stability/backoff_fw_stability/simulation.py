@@ -2,88 +2,21 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from backoff_fw.api import Array
-from backoff_fw_stability.polytope import TOLERANCE
-from backoff_fw_stability.program import Active, Program, UnsolvedError, toggled
+from backoff_fw_stability.locator import Locator
+from backoff_fw_stability.program import Active, Program
 
 FAILURES = ("diverges", "oscillates", "infeasible")
 
 _SETTLED = 1e-6
+_FADED = 0.02
 _RUNAWAY = 1e8
-_HOPS = 16
 _WORK = 40_000
-_SOLVER_WORK = 20
-
-
-class Locator:
-    """Solves many QPs at once.
-
-    Most are solved by the last step's piece or by one a few facets away. A piece is accepted only
-    where it meets all the conditions of optimality; the rest go to the solver.
-    """
-
-    def __init__(self, program: Program, hops: int = _HOPS) -> None:
-        self._program, self._hops = program, hops
-        self.work = 0
-
-    def locate(
-        self, excess: Array, guesses: list[Active]
-    ) -> tuple[list[Active], Array, dict[int, str]]:
-        """For each column: its set and what that adds to the moves; and the columns with none."""
-        program, found = self._program, list(guesses)
-        moves, lost = np.zeros((len(program.free_law), len(found))), {}
-        waiting, stuck = list(range(len(found))), []
-        for _ in range(self._hops):
-            groups, waiting = _grouped(found, waiting), []
-            for active, columns in groups.items():
-                self.work += 1
-                if (piece := program.piece(active)) is None:
-                    stuck += columns
-                    continue
-                own = excess[:, columns]
-                moves[:, columns] = piece.moves @ own[piece.indices]
-                margins = program.margins(piece, own)
-                for index in np.flatnonzero(margins.min(axis=0, initial=0) < -TOLERANCE):
-                    limit = int(margins[:, index].argmin())
-                    neighbor = toggled(active, limit)
-                    if program.piece(neighbor) is None:
-                        shares = np.maximum(piece.relief[limit], 1e-300)
-                        left = abs(piece.multipliers @ own[piece.indices, index]) + 1e-200
-                        if shares.max(initial=0) < TOLERANCE:
-                            stuck.append(columns[index])
-                            continue
-                        neighbor = toggled(neighbor, active[(shares / left).argmax()])
-                    found[columns[index]] = neighbor
-                    waiting.append(columns[index])
-            if not waiting:
-                break
-        for column in waiting + stuck:
-            self.work += _SOLVER_WORK
-            try:
-                solved = program.solve(excess[:, column])
-            except UnsolvedError as error:
-                program.context.warn(
-                    f"The solver failed on a QP ({error}), so a run was left open."
-                )
-                lost[column] = "undecided"
-                continue
-            if solved is None:
-                lost[column] = "infeasible"
-            else:
-                found[column], moves[:, column] = solved[0].active if solved[0] else (), solved[1]
-        return found, moves, lost
-
-
-def _grouped(sets: list[Active], columns: list[int]) -> dict[Active, list[int]]:
-    groups = defaultdict(list)
-    for column in columns:
-        groups[sets[column]].append(column)
-    return groups
 
 
 class Runs:
@@ -95,13 +28,11 @@ class Runs:
 
     def __init__(self, program: Program, starts: Array, errors: Array, *, plain: bool = False):
         self._program, self.starts, self.errors = program, starts, errors
-        self._locator = Locator(program, hops=0 if plain else _HOPS)
+        self._locator = Locator(program, plain=plain)
         count = starts.shape[1]
         self.outcomes, self.steps = ["undecided"] * count, [0] * count
         self.first_sets: list[Active] = [()] * count
         self.met: Counter[Active] = Counter()
-        self.met_by: dict[Active, int] = {}
-        """The first run that met each set."""
         self.history: list[Array] = []
         self._plain, self._step = plain, 0
         self._live, self._sets = np.arange(count), self.first_sets.copy()
@@ -126,7 +57,8 @@ class Runs:
                 largest, swing[:, self._live].max(axis=1, initial=0, keepdims=True)
             )
             moving = swing > _SETTLED * np.maximum(largest, 1e-6 * largest.max())
-            self._end(~moving.any(axis=0)[self._live], "settles")
+            fading = (swing < _FADED * largest) & (swing < earlier / 2) & (length > 1)
+            self._end(~(moving & ~fading).any(axis=0)[self._live], "settles")
             if length >= 4:
                 lasting = moving & (swing > 0.99 * earlier) & (travel > 4 * swing)
                 self._end(lasting.any(axis=0)[self._live], "oscillates")
@@ -156,10 +88,9 @@ class Runs:
         program.context.check_time()
         before = self._sets
         self._sets, moves, lost = self._locator.locate(program.excess(self._states), before)
-        for column, (run, active) in enumerate(zip(self._live.tolist(), self._sets, strict=True)):
+        for column, active in enumerate(self._sets):
             if (active is not before[column] or not self._step) and column not in lost:
                 self.met[active] += 1
-                self.met_by.setdefault(active, run)
         if not self._step:
             self.first_sets = self._sets
         self._advance(moves + program.free_law @ self._states + program.free_offset)

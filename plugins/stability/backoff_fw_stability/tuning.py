@@ -27,7 +27,7 @@ class Qdmc:
         None,
         at_least=1,
         at_most=MAX_COEFFICIENTS,
-        doc="Samples in the controller's impulse response model; by default 99.9 % of the response.",
+        doc="Samples in the controller's impulse response model; by default enough for 99.9 %.",
     )
     prediction_horizon: int = option(
         at_least=1, at_most=MAX_HORIZON, doc="The samples over which outputs are predicted."
@@ -53,7 +53,7 @@ class Qdmc:
     windows: dict[str, tuple[int, ...]] = option(
         {},
         at_least=1,
-        doc="By output, the first and last predicted step on which its limits hold; by default all.",
+        doc="By output, the first and last predicted step where its limits hold; by default all.",
     )
 
     def weights(self, key: str, layout: Layout) -> Array:
