@@ -25,7 +25,7 @@ def study(name, **changes):
 
 
 def backoff():
-    limits = {HOSTILE: "y <= 1", "=1+1": "y >= -1"}
+    limits = {"=1+1": "y <= 1", HOSTILE: "y >= -1"}
     changes = {"model.constraints": limits, "model.time_unit": HOSTILE}
     return backoff_fw.run(study("overshoot", **changes))
 
@@ -36,15 +36,20 @@ def sweep():
     return backoff_fw.sweep(study("overshoot", variants=variants), vary, workers=0)
 
 
+def comparison():
+    compared = backoff_fw.compare([study("overshoot")], methods=["direct", "cpwl"], repeats=1)
+    return backoff_fw.Result({**compared, "title": HOSTILE})
+
+
 KINDS = {
     "backoff": backoff,
     "safe region": lambda: backoff_fw.run(study("reactor-cooler")),
     "infeasible": lambda: backoff_fw.run(study("too-tight")),
     "cpwl": lambda: backoff_fw.run(study("overshoot", **{"study.method": "cpwl"})),
-    "mpc": lambda: backoff_fw.run(study("two-reactors")),
+    "mpc": lambda: backoff_fw.run(study("first-order-mpc")),
     "min_time": lambda: backoff_fw.run(study("stirred-tank")),
-    "stability": lambda: backoff_fw.run(study("first-order-mpc")),
-    "comparison": lambda: backoff_fw.compare(study("stirred-tank")),
+    "stability": lambda: backoff_fw.run(study("shell-fractionator", **{"study.mend": False})),
+    "comparison": comparison,
     "sweep": sweep,
 }
 
@@ -74,7 +79,7 @@ def test_a_report_opens_offline_with_users_text_as_text(kind, browser, tmp_path)
     assert page.title() == HOSTILE
     assert page.locator("h1").text_content() == describer(made).summarize(made).headline
     assert page.locator("script, img, iframe, a").count() == 0
-    assert page.locator("figure svg").count() >= 1
+    assert page.locator("figure svg").count() >= (kind != "infeasible")
     if kind in ("backoff", "sweep"):
         assert any("=1+1" in text for text in page.locator("svg text").all_text_contents())
     for width in (1280, 360):

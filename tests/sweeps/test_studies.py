@@ -6,7 +6,7 @@ import math
 import pytest
 from support import command
 
-from backoff_fw import load_example, load_result, sweep
+from backoff_fw import load_example, load_result, run, sweep
 from backoff_fw._sweeping import charts, summarize
 
 
@@ -65,3 +65,26 @@ def test_the_command_writes_a_report_a_table_and_each_case(tmp_path):
     done = command("sweep", "loop.toml", "--csv", "loop.toml", cwd=tmp_path)
     assert done.returncode == 2
     assert (tmp_path / "loop.toml").read_text() == text + variants
+
+
+def test_minimum_times_rank_fastest_first_and_equal_their_own_runs():
+    study, key = load_example("stirred-tank"), "model.inputs.coolant.max"
+    result = sweep(study, {key: [500, 757, 1000]}, workers=0)
+    assert [case["values"][key] for case in result["cases"]] == [1000, 757, 500]
+    assert [case["rank"] for case in result["cases"]] == [1, 2, None]
+    for case in result["cases"]:
+        assert case["result"]["index"] == run(study.with_values(case["values"]))["index"]
+    assert summarize(result).headline.endswith("Not solved: 1 of 3.")
+
+
+def test_stability_ranks_by_verdict():
+    variants = {"hard": {}, "soft": {"controller.soft_weight": 10}}
+    study = load_example("shell-fractionator").with_values(
+        {"variants": variants, "study.mend": False}
+    )
+    result = sweep(study, workers=0)
+    assert [(case["name"], case["result"]["verdict"]) for case in result["cases"]] == [
+        ("soft", "no_instability_found"),
+        ("hard", "at_risk"),
+    ]
+    assert charts(result)[0].series[0].x == pytest.approx([1, 1.9027], abs=1e-3)

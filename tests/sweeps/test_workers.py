@@ -70,21 +70,18 @@ def test_a_worker_killed_midway_changes_no_result(scheduler, serial, tmp_path):
     address, folder = scheduler[1], tmp_path / "cases"
     with ExitStack() as stack:
         worker = ["-m", "dask", "worker", address, *PRIVATE, "--nthreads=1", "--no-nanny"]
-        victim, _ = (
-            stack.enter_context(started(*worker, "--name", n)) for n in ("victim", "other")
-        )
-        client = stack.enter_context(Client(address, set_as_default=False))
-        client.wait_for_workers(2, timeout=180)
-        workers = client.scheduler_info()["workers"]
-        place = next(place for place, about in workers.items() if about["name"] == "victim")
-        # Frozen, it cannot end the case that it is handed before it is killed.
-        victim.send_signal(signal.SIGSTOP)
+        victim, survivor = (stack.enter_context(started(*worker)) for _ in range(2))
+        with Client(address, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=180)
+        # While the other is frozen, the victim does all the work and the sweep cannot end.
+        survivor.send_signal(signal.SIGSTOP)
         options = ["--scheduler", address, "--folder", folder, "--json"]
         sweeping = stack.enter_context(
             started("-m", "backoff_fw", *ARGUMENTS, *options, stdout=subprocess.PIPE)
         )
-        wait_for(lambda: len(list(folder.glob("*.json"))) >= 3 and client.processing()[place])
+        wait_for(lambda: len(list(folder.glob("*.json"))) >= 3)
         victim.kill()
+        survivor.send_signal(signal.SIGCONT)
         output, _ = sweeping.communicate(timeout=180)
     assert sweeping.returncode == 0
     assert strict_json(output)["cases"] == serial
@@ -150,9 +147,9 @@ def test_a_killed_script_without_a_main_guard_takes_its_busy_worker_along(tmp_pa
         f"toy_sweep({{'study.ending': ['hang'], 'study.log': [{str(log)!r}]}}, workers=1)\n"
     )
     with started(script) as sweeping:
-        (mark,) = wait_for(lambda: list(log.iterdir()))
+        wait_for((log / "hanging").exists)
         children = psutil.Process(sweeping.pid).children(recursive=True)
-    assert int(mark.name.split("-")[0]) in [child.pid for child in children]
+        assert any("hanging" in child.cmdline()[-1] for child in children)
     wait_for(lambda: all(map(is_gone, children)))
 
 

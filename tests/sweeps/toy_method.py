@@ -1,6 +1,8 @@
 """A kind of study whose cases end as the test tells them to. Workers import it too."""
 
 import os
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -8,6 +10,8 @@ from attrs import frozen
 
 from backoff_fw import Registry, Study, sweep
 from backoff_fw.api import Answer, Method, Settings, Summary, option
+
+_HANG = "import sys, time; open(sys.argv[1], 'w').close(); time.sleep(300)"
 
 
 @frozen
@@ -23,14 +27,14 @@ class Toy(Method):
 
     def run(self):
         settings = self.context.settings
+        if settings.ending == "hang":  # In a program of its own, as a solver such as CBC does.
+            subprocess.run([sys.executable, "-c", _HANG, f"{settings.log}/hanging"], check=False)
         if settings.log:
             (Path(settings.log) / f"{os.getpid()}-{time.monotonic_ns()}").touch()
         if settings.ending == "raise":
             raise ZeroDivisionError("the plugin's own fault")
         if settings.ending == "crash":
             os._exit(1)
-        if settings.ending == "hang":
-            time.sleep(300)
         return Answer(settings.ending, {"cost": settings.cost})
 
     @classmethod

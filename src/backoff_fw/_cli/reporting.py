@@ -30,7 +30,10 @@ def report(
     ] = None,
     csv: Annotated[
         Path | None,
-        typer.Option(metavar="FILE.csv", help="Write the trajectories, or a sweep's cases."),
+        typer.Option(
+            metavar="FILE.csv",
+            help="Write the trajectories; for a sweep or a comparison, a row for each run.",
+        ),
     ] = None,
 ) -> None:
     """Make an HTML report, or a CSV file, from a saved result."""

@@ -61,16 +61,21 @@ def sweep(
         opened = open_study(study, assignments)
         source = opened.path or study
         check_outputs([source], [report, csv])
-        result = _sweeping.sweep(
-            opened,
-            parse_variations(vary or ()),
-            variants=variant or None,
-            workers=workers,
-            scheduler=scheduler,
-            folder=folder or f"{source.stem}.sweep",
-            fresh=fresh,
-            progress=progress,
-        )
+        try:
+            result = _sweeping.sweep(
+                opened,
+                parse_variations(vary or ()),
+                variants=variant or None,
+                workers=workers,
+                scheduler=scheduler,
+                folder=folder or f"{source.stem}.sweep",
+                fresh=fresh,
+                progress=progress,
+            )
+        except KeyboardInterrupt:
+            progress("")
+            typer.echo("Stopped. The next sweep goes on from the saved cases.", err=True)
+            raise
     if as_json:
         typer.echo(result.to_json())
     else:

@@ -6,7 +6,7 @@ import io
 import re
 import textwrap
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import cycle
 from typing import Any
 
@@ -40,7 +40,8 @@ _STYLE: dict[Any, Any] = {
 }
 _INCHES = (4.7, 2.9)
 _INCHES_FOR_A_LINE = 0.19
-_LEGEND_CHARACTERS = 64
+_LEGEND_CHARACTERS = 66
+_KEY_CHARACTERS = 9
 _MOST_LEGEND_ENTRIES = 12
 
 
@@ -69,13 +70,18 @@ def _figure(chart: Chart) -> Figure:
     others = [series for series in chart.series if series.style != "cells"]
     keys = _draw_tiles(axes, tiles)
     for series, colour, marker in zip(others, cycle(_COLOURS), cycle(_MARKERS)):
-        keys.append((_draw_series(axes, series, colour, marker), series.label))
+        drawn = _draw_series(axes, series, colour, marker)
+        if tiles and series.style == "line":  # A border, which must not hide a narrow zone.
+            drawn.set(color="#475467", linewidth=0.5)
+        keys.append((drawn, series.label))
     keys += _draw_marks(axes.axhline, chart.y_marks, "#b42318")
     keys += _draw_marks(axes.axvline, chart.x_marks, "#475467")
     _label_axes(axes, chart)
+    _hide_noise(axes)
+    name_lines = _name_rows(axes, chart.y_names)
     axes.grid(not tiles)
     lines = _add_legend(figure, keys)
-    plot_height = max(_INCHES[1], 0.8 + 1.5 * _INCHES_FOR_A_LINE * len(chart.y_names))
+    plot_height = max(_INCHES[1], 0.6 + _INCHES_FOR_A_LINE * name_lines)
     figure.set_figheight(plot_height + _INCHES_FOR_A_LINE * lines)
     return figure
 
@@ -158,24 +164,44 @@ def _label_axes(axes: Axes, chart: Chart) -> None:
             axes.xaxis.set_minor_formatter(FuncFormatter(lambda value, _: f"{value:.3g}"))
     else:
         axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
-    if chart.y_names:
-        names = [_wrapped(name, 28) for name in chart.y_names]
-        axes.set_yticks(range(len(names)), names)
-        axes.set_ylim(len(names) - 0.5, -0.5)
     if chart.equal_axes:
         axes.set_aspect("equal", adjustable="datalim")
 
 
+def _hide_noise(axes: Axes) -> None:
+    """Values that differ by a solver's tolerance alone must not fill an axis."""
+    for (low, high), set_limits in (
+        (axes.get_xlim(), axes.set_xlim),
+        (axes.get_ylim(), axes.set_ylim),
+    ):
+        if high - low < 1e-6 * abs(high):
+            set_limits(low - 0.01 * abs(high), high + 0.01 * abs(high))
+
+
+def _name_rows(axes: Axes, names: Sequence[str]) -> float:
+    """Returns the height that the names need, in lines of text."""
+    if not names:
+        return 0
+    labels = [_wrapped(name, 28, lines=4) for name in names]
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set_ylim(len(labels) - 0.5, -0.5)
+    return len(labels) * (max(label.count("\n") for label in labels) + 1.2)
+
+
 def _add_legend(figure: Figure, keys: list[tuple[Any, str]]) -> int:
     """Below the plot, where it hides nothing. Returns its lines of text."""
-    keys = [(handle, _wrapped(label, _LEGEND_CHARACTERS - 6)) for handle, label in keys if label]
+    keys = [
+        (handle, _wrapped(label, _LEGEND_CHARACTERS - _KEY_CHARACTERS))
+        for handle, label in keys
+        if label
+    ]
     if len(keys) > _MOST_LEGEND_ENTRIES:
         more = len(keys) - _MOST_LEGEND_ENTRIES + 1
         keys[_MOST_LEGEND_ENTRIES - 1 :] = [(Patch(alpha=0), f"and {more} more")]
     if not keys:
         return 0
     handles, labels = zip(*keys, strict=True)
-    columns = max(1, min(len(keys), _LEGEND_CHARACTERS // (max(map(len, labels)) + 8)))
+    columns = max(n for n in range(1, len(keys) + 1) if n == 1 or _fits(labels, n))
     legend = figure.legend(
         handles, ["-"] * len(keys), loc="outside lower center", ncols=columns, frameon=False
     )
@@ -183,6 +209,11 @@ def _add_legend(figure: Figure, keys: list[tuple[Any, str]]) -> int:
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set_text(label)
     return -(-sum(label.count("\n") + 1 for label in labels) // columns)
+
+
+def _fits(labels: Sequence[str], columns: int) -> bool:
+    lengths = np.array_split([len(label) + _KEY_CHARACTERS for label in labels], columns)
+    return bool(sum(column.max() for column in lengths) <= _LEGEND_CHARACTERS)
 
 
 def _numbers(series: Series) -> tuple[Array, Array]:
@@ -196,5 +227,5 @@ def _short(text: str, width: int) -> str:
     return text if len(text) <= width else f"{text[: width - 1]}\N{HORIZONTAL ELLIPSIS}"
 
 
-def _wrapped(text: str, width: int) -> str:
-    return "\n".join(textwrap.wrap(_short(text, 2 * width - 8), width))
+def _wrapped(text: str, width: int, lines: int = 2) -> str:
+    return "\n".join(textwrap.wrap(_short(text, lines * (width - 4)), width))

@@ -67,11 +67,15 @@ class Result(Mapping[str, Any]):
         write_whole(Path(path), self.to_json() + "\n")
 
     def write_csv(self, path: str | PathLike[str]) -> None:
-        """Write the trajectories as one table; for a sweep, a row for each case."""
+        """Write the trajectories as one table; for a sweep or a comparison, a row for each run."""
         if self["kind"] == "sweep":
             from backoff_fw._sweeping import cases_csv
 
             text = cases_csv(self)
+        elif self["kind"] == "comparison":
+            from backoff_fw._comparing import runs_csv
+
+            text = runs_csv(self)
         elif self.get("trajectories"):
             text = trajectories_csv(self)
         else:

@@ -74,8 +74,13 @@ def charts(result: Mapping[str, Any]) -> Sequence[Chart]:
             by_case("The cost of safety", "cost of safety", costs, meaning),
         ]
     else:
-        bars = [series("", score, "bars")]
-        drawn = [by_case("The cases, best first", _with_unit(result, score), bars)]
+        drawn = [
+            by_case(
+                f"The {name}, best case first", _with_unit(result, name), [series("", name, "bars")]
+            )
+            for name, values in figures.items()
+            if name == score or (name != "verdict" and len(set(map(show, values)) - {"-"}) > 1)
+        ]
     return [*drawn, *_curves(result, figures[score], _with_unit(result, score))]
 
 
@@ -111,26 +116,18 @@ def _headline(result: Mapping[str, Any]) -> str:
             return f"{solved} of {len(cases)} cases were solved, with no figure to rank them by."
         return f"No case was solved, of {len(cases)} tried."
 
-    def standing(case: Entry) -> str:
-        figures, score = ranking.figures(case["result"]), ranking.score
-        unit = case["result"].get("time_unit", "") if score.endswith("time") else ""
-        text = f"{score} {show(figures[score])} {unit}".strip()
-        return f"{_cell(figures['verdict'])}, {text}" if "verdict" in figures else text
-
-    best, last = ranked[0], ranked[-1]
-    tied = sum(case["rank"] == 1 for case in ranked)
-    if len(ranked) == 1:
-        others = (
-            f"The only one of {len(cases)} cases with an answer" if cases[1:] else "The one case"
-        )
-        return f"{others} is \u201c{best['name']}\u201d: {standing(best)}."
-    if tied == len(ranked):
-        return f"All {tied} solved cases come out alike: {standing(best)}."
-    shared = f" (level with {tied - 1} more)" if tied > 1 else ""
-    return (
-        f"The best of {len(cases)} cases is \u201c{best['name']}\u201d{shared}: {standing(best)}. "
-        f"The last ranked is \u201c{last['name']}\u201d: {standing(last)}."
-    )
+    best, tied = ranked[0], sum(case["rank"] == 1 for case in ranked)
+    figures, last = (ranking.figures(case["result"]) for case in (best, ranked[-1]))
+    key = "verdict" if "verdict" in figures else ranking.score
+    unit = best["result"].get("time_unit", "") if key.endswith("time") else ""
+    first, other = (f"{show(_cell(values[key]))} {unit}".strip() for values in (figures, last))
+    against = f", against {other} for the last ranked" if other != first else ""
+    level = f" (level with {tied - 1} more)" if tied > 1 else ""
+    unranked = len(cases) - len(ranked)
+    rest = f" Not solved: {unranked} of {len(cases)}." if unranked else ""
+    if tied == len(ranked) > 1:
+        return f"All {tied} solved cases come out alike: {key} {first}.{rest}"
+    return f"The best case is \u201c{best['name']}\u201d{level}: {key} {first}{against}.{rest}"
 
 
 def _figures(result: Mapping[str, Any]) -> dict[str, list[Any]]:
@@ -182,8 +179,13 @@ def _cell(value: Any) -> Any:
 
 
 def _why(case: Entry) -> str:
-    message, index = case["result"].get("message", ""), case["result"].get("flexibility_index")
-    return str(message if index is None else f"{message} Flexibility index: {show(index, 3)}.")
+    result = case["result"]
+    words = [result.get("message", "")]
+    if result["status"] == "infeasible" and result["kind"] == "backoff":
+        words.append("No point is safe." if result.get("proven") else "No safe point was found.")
+    if (index := result.get("flexibility_index")) is not None:
+        words.append(f"Flexibility index {show(index, 3)}.")
+    return " ".join(filter(None, words))
 
 
 def _warning_rows(cases: Sequence[Entry]) -> list[list[str]]:

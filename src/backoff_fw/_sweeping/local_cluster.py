@@ -11,6 +11,9 @@ import sys
 import tempfile
 import threading
 import traceback
+from contextlib import suppress
+
+import psutil  # type: ignore[import-untyped]
 
 _LOOPBACK = "127.0.0.1"
 
@@ -18,7 +21,11 @@ _LOOPBACK = "127.0.0.1"
 def _end(scratch: str, code: int) -> None:
     # An orderly close would wait for a worker that is deep in a solver.
     for worker in multiprocessing.active_children():
-        worker.kill()
+        with suppress(psutil.Error):
+            process = psutil.Process(worker.pid)
+            for member in (process, *process.children(recursive=True)):  # Solvers' programs too.
+                with suppress(psutil.Error):
+                    member.kill()
     shutil.rmtree(scratch, ignore_errors=True)
     os._exit(code)
 

@@ -36,8 +36,11 @@ def _backoff_figures(result: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _backoff_order(result: Mapping[str, Any]) -> tuple[float | None, ...]:
-    objective = _objective(result, "backoff")
-    return (-objective if objective and result.get("maximize") else objective, result.get("cost"))
+    objective, cost = _objective(result, "backoff"), result.get("cost") or 0.0
+    if objective is None:
+        return (None,)
+    is_noise = cost < 1e-7 * abs(objective)
+    return -objective if result.get("maximize") else objective, 0.0 if is_noise else cost
 
 
 def _recovery_figures(result: Mapping[str, Any]) -> dict[str, Any]:
@@ -49,7 +52,8 @@ def _recovery_figures(result: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _largest(result: Mapping[str, Any], key: str) -> float | None:
-    values = (piece.get(key) for piece in result.get("active_sets") or ())
+    pieces = [*(result.get("active_sets") or ()), *(result.get("later_sets") or ())]
+    values = (piece.get(key) for piece in pieces)
     return max((value for value in values if value is not None), default=None)
 
 
@@ -86,7 +90,7 @@ def ranks(kind: str, results: Sequence[Mapping[str, Any]]) -> list[int | None]:
     order = ranking_of(kind).order
     scores = {
         index: tuple(
-            math.inf if value is None else float(f"{value:.6g}") for value in order(result)
+            math.inf if value is None else float(f"{value:.7g}") for value in order(result)
         )
         for index, result in enumerate(results)
         if result.get("status") == "solved" and order(result)[0] is not None
