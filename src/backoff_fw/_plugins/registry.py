@@ -127,6 +127,10 @@ class Registry:
             # Installing a plugin must not change how an existing study is answered.
             own = [entry for entry in entries if entry.origin == BUILT_IN] or entries
             name = next((e for e in own if getattr(e.component, "is_default", False)), own[0]).name
+        else:
+            entries += [
+                e for e in self.faulty if e.role == "method"
+            ]  # Its `kind` may be the fault.
         found: type[Method] = self._pick(entries, str(name), "study.method")
         return found
 

@@ -31,7 +31,8 @@ def checks(subject: Subject) -> Checks:
 def _approximate(subject: Subject, context: Context) -> Approximation:
     answer = context.approximator.approximate(region_of(context))
     found = expect_type("the answer", answer, Approximation)
-    model = expect_type("its `model`", found.model, Model)
+    model = found.model
+    expect(isinstance(model, Model), "its `model` must be a Model, such as an ExplicitModel")
     check_form(model)
     expect(found.error is None or found.error >= 0, "`error` must be None, or at least zero")
     promises = {
@@ -65,7 +66,7 @@ def _excess(context: Context, model: Model, disturbance: Array) -> tuple[Array, 
     expect_close("the objective at the region's point", point.objective, true.objective, 1e-2)
     if new.sampled:
         excess = sampled_response(model, _SAMPLES, point, disturbances=disturbance).excess
-        return np.arange(_SAMPLES) * (new.sample_time or 1), excess
+        return np.arange(_SAMPLES, dtype=float) * float(new.sample_time or 1), excess
     simulator = context.with_model(model).with_part("simulator", "cvodes").simulator
     path = simulator.respond(point, disturbance)
     return path.time, path.excess

@@ -1,6 +1,6 @@
 """Checks of a Model. The kit has plants in the built-in formats; any other brings its own."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -52,15 +52,23 @@ _TRANSFER = {
     "inputs": {"trim": {"min": -1, "max": 1}},
     "channels": {"y": {"trim": {"gain": 2, "lag": 3, "delay": 1.5}}},
 }
-_FORMATS = ((_ODE, [_ODE_VALUES]), (_STATE_SPACE, [_STATE_SPACE_VALUES]), (_TRANSFER, []))
+_FORMATS: tuple[tuple[plants.Tables, Sequence[Mapping[str, Any]]], ...] = (
+    (_ODE, [_ODE_VALUES]),
+    (_STATE_SPACE, [_STATE_SPACE_VALUES]),
+    (_TRANSFER, []),
+)
 
 
 def checks(subject: Subject) -> Checks:
-    table, known = None, list(subject.known)
+    table, known = None, subject.known
     if subject.table is None and not known:
         table, known = next((f for f in _FORMATS if _reads(subject.part, f[0])), (None, []))
     options = TableReader().read(subject.part.Options, table, "") if table else subject.options
-    build = partial(subject.part, options)
+
+    def build() -> Model:
+        model: Model = subject.part(options)
+        return model
+
     yield "the equations fit the layout", lambda: check_form(build())
     yield "the derivatives are those of the values", lambda: _derivatives(build())
     yield "a steady state follows from the guesses", lambda: _steady_state(build())
@@ -157,8 +165,8 @@ def _steady_state(model: Model) -> None:
     model.steady_states.at(model.layout.decisions.nominal)
 
 
-def _known(build: Any, known: Mapping[str, Any]) -> None:
-    model: Model = build()
+def _known(build: Callable[[], Model], known: Mapping[str, Any]) -> None:
+    model = build()
     layout, at = model.layout, known.get("at", {})
     roles = [getattr(layout, role) for role in Symbols._fields[:-1]]
     _expect_names(known, ["at", *Values._fields])
@@ -171,7 +179,7 @@ def _known(build: Any, known: Mapping[str, Any]) -> None:
         "excess": dict(zip((c.name for c in layout.constraints), values.excess, strict=True)),
         "outputs": layout.outputs.by_name(values.outputs),
     }
-    pairs = {}
+    pairs: dict[str, tuple[Any, Any]] = {}
     for field in found.keys() & known.keys():
         _expect_names(known[field], list(found[field]))
         pairs |= {f"`{field}` of {n}": (found[field][n], v) for n, v in known[field].items()}

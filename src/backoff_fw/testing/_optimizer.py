@@ -25,6 +25,9 @@ _BEST_OF_LOOP = 2 - plants.PEAK * plants.loop_step(plants.UP)
 _TOLERANCE = 5e-3
 """What an optimizer may keep in hand on the safe side: about 1 % of these back-offs."""
 _UNSAFE = 1e-5
+# At full input, x is 1 - 0.5^k after k samples in the first, and equals the time in the second.
+_HALVING = {"kind": "state_space", "sample_time": 2, "A": [[0.5]], "B": [[0.5]]}
+_RAMP = {"sample_time": 0.25, "states": {"x": {"guess": 0, "rate": "u*(1 + x) - x"}}}
 
 
 def checks(subject: Subject) -> Checks:
@@ -48,9 +51,15 @@ def checks(subject: Subject) -> Checks:
         if subject.takes_curves:
             yield "a nonlinear plant", partial(_highest, subject, plants.CURVED, 3.5, prices=[4])
     if "min_time" in provides:
-        yield "the least time to a set point", partial(_least_time, subject, 0.9, 8.0)
-        yield "a set point within one sample", partial(_least_time, subject, -0.4, 2.0)
-        yield "a set point out of reach", partial(_least_time, subject, 1.5, None)
+        halving = partial(_least_time, subject, _HALVING)
+        yield "the least time to a set point", partial(halving, 0.9, 8.0)
+        yield "a set point within one sample", partial(halving, -0.4, 2.0)
+        yield "a set point out of reach", partial(halving, 1.5, None)
+        if "nonlinear_min_time" in provides:
+            yield (
+                "the least time of a nonlinear plant",
+                partial(_least_time, subject, _RAMP, 0.9, 1),
+            )
 
 
 def _optimize(context: Context, tightening: float = 0.0) -> Candidate:
@@ -119,19 +128,25 @@ def _out_of_time(subject: Subject) -> None:
     expect(status == "limit", f"with no time left the status is '{status}', and must be 'limit'")
 
 
-def _least_time(subject: Subject, setpoint: float, time: float | None) -> None:
-    """At full input, x is 1 - 0.5^k after k samples. The study's method puts the question."""
-    model = {
-        "kind": "state_space",
-        "sample_time": 2,
-        "A": [[0.5]],
-        "B": [[0.5]],
-        "inputs": {"u": {"min": -1, "max": 1}},
-        "outputs": {"x": {}},
-    }
+def _least_time(
+    subject: Subject, plant: plants.Tables, setpoint: float, time: float | None
+) -> None:
+    """The question's records belong to the method, so it is put through a whole study."""
+    model = {**plant, "inputs": {"u": {"min": -1, "max": 1}}, "outputs": {"x": {}}}
     settings = {"kind": "min_time", "setpoints": [{"x": setpoint}], "max_steps": 30}
     context = subject.context({"study": settings, "model": model})
+    optimize, answers = context.optimizer.optimize, []
+
+    def watched(problem: Any) -> Any:
+        answers.append(optimize(problem))
+        return answers[-1]
+
+    # A method may mend a wrong plan, so the optimizer's own answer is judged too.
+    vars(context.optimizer)["optimize"] = watched
     answer = context._run.method(context).run()
+    if time is not None and answers and answers[0].plans:
+        planned = answers[0].plans[0].steps * plant["sample_time"]
+        expect_close("the time of its plan", planned, time, 1e-9)
     status = "infeasible" if time is None else "solved"
     said = f" ({answer.message.rstrip('.')})" if answer.message else ""
     expect(answer.status == status, f"the study ends as '{answer.status}', not '{status}'{said}")

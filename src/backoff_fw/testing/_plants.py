@@ -108,4 +108,4 @@ RINGING: Tables = {
 def ringing_response(sequence: Array, samples: int) -> Array:
     """`x` of `RINGING` at u = 1, from sample zero on. The last disturbance stays."""
     held = np.ravel(sequence)[np.minimum(np.arange(samples), np.size(sequence) - 1)]
-    return 1 + np.append(0, np.convolve(held, (-0.5) ** np.arange(samples))[: samples - 1])
+    return np.append(1.0, 1 + np.convolve(held, (-0.5) ** np.arange(samples))[: samples - 1])

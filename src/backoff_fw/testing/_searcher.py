@@ -78,17 +78,17 @@ def _smaller_box(subject: Subject) -> None:
 
 
 def _hill(centre: float, width: float) -> plants.Tables:
-    """The excess is -0.5 at the centre, and -1 further from it than the width."""
-    limit = f"x + 0.5*max(0, 1 - abs(w - {centre}) / {width}) <= 2"
+    """The limit is broken by 0.1 at the centre, and kept by 0.4 further from it than the width."""
+    limit = f"x + 0.5*max(0, 1 - abs(w - {centre}) / {width}) <= 1.4"
     return plants.lag("u - x", constraints={"high": limit})
 
 
 def _needle(subject: Subject, centre: float, starts: list[Array]) -> None:
-    _expect_worst(_search(subject.context(_hill(centre, 1e-3)), None, starts)[0], -0.5, centre)
+    _expect_worst(_search(subject.context(_hill(centre, 1e-3)), None, starts)[0], 0.1, centre)
 
 
 def _inside(subject: Subject) -> None:
-    _expect_worst(_search(subject.context(_hill(0.23, 0.4)))[0], -0.5, 0.23)
+    _expect_worst(_search(subject.context(_hill(0.23, 0.4)))[0], 0.1, 0.23)
 
 
 def _undisturbed(subject: Subject) -> None:

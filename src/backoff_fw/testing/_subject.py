@@ -59,6 +59,8 @@ class Subject:
         context = prepare(Study({**study, "study": given}), self.registry)
         parts = context._run.parts
         parts[self.role] = Choice(self.part, self.options)
+        # A fresh context: the method's own check may have made the built-in part already.
+        context = context.with_model(context.model)
         provided = context.model.capabilities.union(*(c.part.provides for c in parts.values()))
         if unmet := self.part.needs - provided:
             raise NotCheckedError(
