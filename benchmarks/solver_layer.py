@@ -2,7 +2,7 @@
 
 Both sides keep one HiGHS instance, use the same tolerances, and read the status, point and duals.
 Our side also pays for building each problem record. They take turns, so that noise hits both.
-The back end turns presolve off for small LPs, so one line has it off on both sides.
+The back end turns presolve off for small or dense LPs, so the last lines have it off on both sides.
 """
 
 import math
@@ -111,14 +111,16 @@ def small_qps(count=300, columns=10, rows=40):
 
 
 if __name__ == "__main__":
-    new = list(lps(50, 30, 20))
+    new, large = list(lps(50, 30, 20)), list(lps(1, 200, 5000, density=0.1))
     for label, run, turns in (
         ("Small LPs, 30 x 20, each new", new, 21),
         ("Small LPs, 30 x 20, warm", list(lps(200, 30, 20, one_matrix=True)), 21),
         ("Small LPs, 100 x 60, warm", list(lps(100, 100, 60, 0.2, one_matrix=True)), 21),
-        ("One LP, 100,000 nonzeros", list(lps(1, 200, 5000, density=0.1)), 7),
+        ("One LP, 100,000 nonzeros", large, 7),
     ):
         target("  added, %", overhead(label, run, turns), at_most=20)
     added = overhead("Small LPs, 30 x 20, each new, no presolve", new, presolve="off")
+    print(f"  added, %: {added:.3g}")
+    added = overhead("One LP, 100,000 nonzeros, no presolve", large, 7, presolve="off")
     print(f"  added, %: {added:.3g}")
     small_qps()

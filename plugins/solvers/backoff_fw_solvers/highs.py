@@ -3,7 +3,6 @@
 import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -25,8 +24,9 @@ _STATUSES: dict[str, Any] = {
     "kMemoryLimit": "limit",
 }
 _BY_COLUMNS = _TRIANGULAR = _MINIMISE = 1
-# On an LP with fewer nonzeros, presolve takes longer than it saves.
+# On an LP with fewer nonzeros, or with more in each column, presolve takes longer than it saves.
 _PRESOLVE_FROM = 2000
+_DENSE_COLUMN = 12
 
 
 class Highs(Solver):
@@ -54,7 +54,9 @@ class Highs(Solver):
 
     @classmethod
     def version(cls) -> str:
-        return version("highspy")
+        import highspy
+
+        return str(highspy.Highs().version())
 
     def solve(self, problem: LinearProblem, time_limit: float) -> Solution:
         if problem.hessian is None or (size := _likely_size(problem)) == 1:
@@ -146,8 +148,8 @@ class Highs(Solver):
         )
         self._loaded = None
         if "presolve" not in self.options.native:
-            small = p.problem_class == "lp" and A.nnz < _PRESOLVE_FROM
-            self._highs.setOptionValue("presolve", "off" if small else "choose")
+            pays = p.problem_class != "lp" or _PRESOLVE_FROM <= A.nnz <= _DENSE_COLUMN * columns
+            self._highs.setOptionValue("presolve", "choose" if pays else "off")
         outcome = self._highs.passModel(
             columns, rows, A.nnz, _BY_COLUMNS, _MINIMISE, p.offset, p.cost, p.lower, p.upper,
             p.row_lower, p.row_upper, A.indptr, A.indices, A.data, integer,

@@ -9,7 +9,7 @@ from typing import Any
 from backoff_fw._results.csv_text import csv_text
 from backoff_fw._results.description import Chart, Note, Series, Summary, Table, show
 
-_COLUMNS = ("method", "solver", "used for", "status", "answer", "residual", "seconds", "spread", "")
+_COLUMNS = ("method", "solver", "status", "answer", "used for", "residual", "seconds", "spread", "")
 
 
 def summarize(result: Mapping[str, Any]) -> Summary:
@@ -32,13 +32,15 @@ def charts(result: Mapping[str, Any]) -> list[Chart]:
     figures = []
     for label, group in groupby(result["runs"], key=lambda run: run["study"]):
         timed = [run for run in group if run["seconds"] is not None]
+        places = list(range(len(timed)))
+        ends = [run[key] for key in ("seconds_min", "seconds_max") for run in timed]
         series = [
-            Series(who(run), [place] * 3, _spread(run), "points")
-            for place, run in enumerate(timed, 1)
+            Series("median", [run["seconds"] for run in timed], places, "bars"),
+            Series("shortest and longest", ends, places * 2, "points"),
         ]
-        caption = "The shortest, median and longest time of each run."
-        if series:
-            figures.append(Chart(f"Time for {label}", "run", "seconds", series, caption=caption))
+        if timed:
+            names = [who(run) for run in timed]
+            figures.append(Chart(f"Time for {label}", "seconds", "", series, y_names=names))
     return figures
 
 
@@ -63,18 +65,14 @@ def _answer(run: Mapping[str, Any]) -> str | None:
     return run["verdict"] or (None if run["objective"] is None else show(run["objective"], 9))
 
 
-def _spread(run: Mapping[str, Any]) -> list[float]:
-    return [run["seconds_min"], run["seconds"], run["seconds_max"]]
-
-
 def _cells(run: Mapping[str, Any]) -> list[str | None]:
-    shortest, median, longest = (show(seconds, 3) for seconds in _spread(run))
+    shortest, median, longest = (show(run[f"seconds{end}"], 3) for end in ("_min", "", "_max"))
     return [
         run["method"],
         run["solver"],
-        ", ".join(run["used_for"]) or ("nothing" if run["seconds"] else None),
         run["status"],
         _answer(run),
+        ", ".join(run["used_for"]) or ("nothing" if run["seconds"] else None),
         show(run["residual"], 2),
         median,
         None if shortest == longest else f"{shortest} to {longest}",
@@ -86,11 +84,18 @@ def _headline(result: Mapping[str, Any]) -> str:
     if result["status"] != "solved":
         return str(result["message"])
     ran = [run for run in result["runs"] if run["status"] != "refused"]
-    refused, differing = len(result["runs"]) - len(ran), len(result["disagreements"])
+    differing = len(result["disagreements"])
     if differing:
         verdict = f"{differing} of {len(ran)} runs {'disagrees' if differing == 1 else 'disagree'}."
     elif len(ran) == len({run["study"] for run in ran}):
         verdict = "No study had a second run to compare with."
     else:
         verdict = f"All {len(ran)} runs agree."
-    return verdict + (f" {refused} could not run." if refused else "")
+    counts = {
+        "stopped at a limit": sum(run["status"] == "limit" for run in ran),
+        "never used the solver": sum(
+            bool(run["solver"] and run["seconds"] and not run["used_for"]) for run in ran
+        ),
+        "could not run": len(result["runs"]) - len(ran),
+    }
+    return verdict + "".join(f" {count} {what}." for what, count in counts.items() if count)

@@ -98,7 +98,7 @@ class Auditor:
 
     @np.errstate(all="ignore")
     def fit_duals(self, problem: LinearProblem, x: Array) -> Array | None:
-        """The duals with the least loss, for a solver that gives none. None if they are too many."""
+        """The duals with the least loss, for a solver that gives none; None for too many."""
         from scipy.optimize import nnls
 
         local, rows = self._local(problem, x), problem.row_lower.size
@@ -151,7 +151,7 @@ class Auditor:
             slopes=matrices.A,
             slope_sizes=matrices.sizes,
             gradient_sizes=sizes,
-            objective_size=unit / 10 + sizes @ abs(x),
+            objective_size=unit / 10 + float(sizes @ abs(x)),
             objective_unit=unit,
             gradient_rounding=rounding,
             row_scale=matrices.scales[0],
@@ -174,7 +174,7 @@ class Auditor:
             slopes=slopes,
             slope_sizes=abs(slopes),
             gradient_sizes=abs(gradient),
-            objective_size=1 + abs(float(objective)) + abs(gradient) @ abs(x),
+            objective_size=1 + abs(float(objective)) + float(abs(gradient) @ abs(x)),
         )
 
     def _of(self, problem: LinearProblem) -> _Matrices:
