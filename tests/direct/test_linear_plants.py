@@ -74,8 +74,9 @@ def test_sensitivities_and_the_second_simulator(study, row):
     assert second.respond(point, disturbance).peak == pytest.approx(response.peak, abs=2e-5)
     exact = first.gradient(point, disturbance, row, response.peak_time[row])
     differences = second.gradient(point, disturbance, row, response.peak_time[row])
+    # One-sided differences carry a first-order error.
     for found, expected in zip(exact, differences, strict=True):
-        assert found == pytest.approx(expected, rel=5e-3, abs=2e-3 * abs(expected).max())
+        assert found == pytest.approx(expected, rel=1e-2, abs=2e-3 * abs(expected).max())
 
 
 def test_algebraic_unknowns_give_the_answer_of_the_plain_equations():

@@ -8,6 +8,7 @@ from support import example
 from backoff_fw import run, verify
 
 PAPER_FANS = {"model__decisions__fan_a__min": 22, "model__decisions__fan_b__min": 22}
+UNCONTROLLED = {"study__method": "direct"}
 NO_FUEL_LOOP = {"model__parameters__fuel_gain": 0}
 OVERSHOOT = 1 - 0.1 * (1 + math.exp(-math.pi * 0.2 / math.sqrt(1 - 0.2**2)))
 
@@ -19,7 +20,7 @@ OVERSHOOT = 1 - 0.1 * (1 + math.exp(-math.pi * 0.2 / math.sqrt(1 - 0.2**2)))
         ("steam-plant", NO_FUEL_LOOP, 340.3324, 360.9565),
         ("steam-plant", NO_FUEL_LOOP | {"model__parameters__level_gain": 0}, 340.3324, 361.4856),
         ("steam-plant", PAPER_FANS, 402.5266, 402.5266),
-        ("two-reactors", {"study__method": "direct"}, 143.4706, 139.4012),
+        ("two-reactors", UNCONTROLLED | {"study__beyond_horizon": False}, 143.4706, 139.4012),
         ("reactor-cooler", {}, 9774.584, 10030.80),
         ("overshoot", {}, 1, OVERSHOOT),
         ("inner-worst-case", {}, 1, 0.7),
@@ -51,6 +52,16 @@ def test_the_steam_plants_lowest_pressure_comes_after_its_horizon():
     assert later["safe"] is False
     assert worst["name"] == "drum_pressure.min"
     assert worst["time"] == pytest.approx(3819, rel=0.01)
+
+
+def test_the_reactors_go_on_warming_after_their_horizon():
+    """The table's 139.4012 holds for 30 time units. Settled, that point is 0.13 K too hot."""
+    study = example("two-reactors", **UNCONTROLLED)
+    tabled = {"Q1": 0.4656546, "Q2": 0.3343454, "coolant1": 200, "coolant2": 271.8159}
+    margins = {entry["name"]: entry["margin"] for entry in verify(study, tabled)["constraints"]}
+    assert margins["temperature1"] == pytest.approx(-0.11438, abs=1e-4)
+    assert margins["temperature2"] == pytest.approx(-0.12773, abs=1e-4)
+    assert run(study)["backoff"]["objective"] == pytest.approx(139.2853, rel=1e-5)
 
 
 def test_overshoot_names_its_worst_case():

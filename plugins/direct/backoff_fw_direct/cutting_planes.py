@@ -20,7 +20,8 @@ from backoff_fw.api import (
     excess_scales,
     option,
 )
-from backoff_fw_direct.descent import AIM, FEASIBLE, Descent
+from backoff_fw_direct.descent import Descent
+from backoff_fw_direct.master import AIM, FEASIBLE
 from backoff_fw_direct.proof import is_proven_infeasible
 from backoff_fw_direct.trial import Trial
 

@@ -52,14 +52,19 @@ class Cvodes(SteppingSimulator):
     provides = frozenset({"exact_gradients"})
 
     def rescaled(self) -> None:
-        self._integrators: dict[bool, Compiled] = {}
+        self._integrators: dict[tuple[bool, bool], Compiled] = {}
 
     def advance(
-        self, point: OperatingPoint, held: Array, start: Array, span: tuple[float, float]
+        self,
+        point: OperatingPoint,
+        held: Array,
+        start: Array,
+        span: tuple[float, float],
+        calm: bool,
     ) -> Stretch:
         assert self.scales is not None
         length, recorder, trouble = span[1] - span[0], self._recorder, ""
-        integrator = self._integrator(span[1] <= self.scales.horizon)
+        integrator = self._integrator(span[1] <= self.scales.horizon, calm)
         recorder.steps = bytearray()
         try:
             with _quiet():
@@ -131,6 +136,10 @@ class Cvodes(SteppingSimulator):
         return np.where(np.isfinite(span), span, abs(decisions.nominal))
 
     @cached_property
+    def _variables(self) -> Any:
+        return ca.vertcat(self.algebra.states, self.algebra.unknowns)
+
+    @cached_property
     def _recorder(self) -> _StepRecorder:
         return _StepRecorder(1 + self._variables.numel())
 
@@ -170,8 +179,8 @@ class Cvodes(SteppingSimulator):
             "plant", "idas" if has_unknowns else "cvodes", problem, 0, 1, common | options
         )
 
-    def _integrator(self, within_horizon: bool) -> Compiled:
-        if within_horizon not in self._integrators:
+    def _integrator(self, within_horizon: bool, calm: bool) -> Compiled:
+        if (within_horizon, calm) not in self._integrators:
             assert self.scales is not None
             scales, problem = self.scales, self._problem
             length = scales.horizon if within_horizon else scales.end
@@ -181,6 +190,7 @@ class Cvodes(SteppingSimulator):
                 | {"quad": self._recorder(ca.vertcat(problem["t"], problem["x"], problem["z"]))},
                 max_num_steps=STEPS_IN_A_STRETCH,
                 step0=first_step,
+                max_order=2 if calm else 5,
                 max_step_size=self.longest_step() / length if within_horizon else 0,
             )
             start, fixed = (
@@ -189,8 +199,8 @@ class Cvodes(SteppingSimulator):
             )
             x, z = ca.vertsplit(start, [0, problem["x"].numel(), start.numel()])
             end = integrator(x0=x, z0=z, p=fixed)["xf"]
-            self._integrators[within_horizon] = Compiled([start, fixed], [end])
-        return self._integrators[within_horizon]
+            self._integrators[within_horizon, calm] = Compiled([start, fixed], [end])
+        return self._integrators[within_horizon, calm]
 
     @cached_property
     def _sensitivity(self) -> Compiled:

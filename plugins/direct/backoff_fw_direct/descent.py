@@ -10,13 +10,9 @@ from __future__ import annotations
 import numpy as np
 
 from backoff_fw.api import Array, Context, SimulationError, SteadyProgram
-from backoff_fw_direct.master import MAX_CURVED_DIRECTIONS, Cut, Master, Step
+from backoff_fw_direct.master import AIM, FEASIBLE, MAX_CURVED_DIRECTIONS, Cut, Master, Step
 from backoff_fw_direct.trial import Trial
 
-AIM = 1e-7
-"""How far inside each limit the steps aim, so that an integrator's noise does not cross it."""
-
-FEASIBLE = 4 * AIM
 _OPTIMAL = 2e-7
 _MAX_STEPS = 300
 _REMEMBERED_TRIALS = 8
@@ -38,6 +34,7 @@ class Descent:
         self.scales: Array = np.clip(spans, 1e-4 * scales, scales)
         self._master = Master(context, program, self.scales)
         self._earlier: list[Trial] = []
+        self._pairs: list[tuple[int, int]] = []
         self._watched: set[tuple[int, int]] = set()
         self._hessian = np.zeros((program.widths.size,) * 2)
 
@@ -142,7 +139,8 @@ class Descent:
             promised = penalty * before - loss
             gained = penalty * (before - after) + self._cost(old) - self._cost(new)
         for row in np.flatnonzero((new.excess + self._tightening > 0) & (new.excess > new.at_rest)):
-            self._watched.add((new.worst_scenario(row), int(row))) if after > before else None
+            if after > before:
+                self._watched.add((new.worst_scenario(row), int(row)))
         self._learn(old, new, step)
         accepted = gained >= 0.1 * promised and promised > 0
         self._earlier = [old if accepted else new, *self._earlier][:_REMEMBERED_TRIALS]

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from backoff_fw.api import Algebra, Array, ClosedLoop, Stability, StabilityAnalyzer
+from backoff_fw.api import Algebra, Array, ClosedLoop, Stability, StabilityAnalyzer, finite
 
 # As a share of the fastest mode, what cannot be told from an integrator's zero.
 _ZERO = 1e-11
@@ -12,7 +12,7 @@ _ZERO = 1e-11
 
 def growth_rate(slopes: Array) -> float:
     """The largest real part of the eigenvalues; exactly zero where rounding hides its sign."""
-    poles = np.linalg.eigvals(np.nan_to_num(slopes, nan=0, posinf=0, neginf=0))
+    poles = np.linalg.eigvals(finite(slopes))
     rate = float(poles.real.max())
     return 0.0 if abs(rate) <= _ZERO * abs(poles).max() else rate
 

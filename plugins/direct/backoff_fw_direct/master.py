@@ -11,6 +11,10 @@ from attrs import frozen
 
 from backoff_fw.api import Array, Context, NonlinearProblem, SteadyProgram
 
+AIM = 1e-7
+"""How far inside each limit the steps aim, so that an integrator's noise does not cross it."""
+
+FEASIBLE = 4 * AIM
 MAX_CURVED_DIRECTIONS = 12
 
 
@@ -86,8 +90,10 @@ class Master:
             if found.status != "optimal":
                 return None
             shortfall = float(found.x[-1])
-            if shortfall < 1e-6 and (again := attempt(0, shortfall + 1e-8)).status == "optimal":
-                found = again
+            if shortfall <= FEASIBLE:
+                found = attempt(0, shortfall + 1e-8)
+                if found.status != "optimal":
+                    return None
         duals = np.zeros(rows + room) if found.duals is None else -found.duals[fixed:]
         duals = np.where(duals > 1e-6, duals, 0)
         cost = self._function(room, bends)(found.x, np.r_[0, shared])[0]

@@ -3,7 +3,7 @@
 import numpy as np
 from attrs import frozen
 
-from backoff_fw.api import Algebra, Array, OperatingPoint
+from backoff_fw.api import Algebra, Array, OperatingPoint, finite
 
 # Relative to a state's terms, the smallest swing that rounding lets an integrator resolve.
 _RESOLUTION = 1e-5
@@ -34,7 +34,7 @@ def measure_scales(algebra: Algebra, point: OperatingPoint, horizon: float | Non
     disturbances, size = algebra.layout.disturbances, point.states.size
     held = algebra.hold(point, disturbances.nominal)
     slopes = algebra.slopes(point.states, point.unknowns, held)[0]
-    slopes = np.nan_to_num(slopes, nan=0, posinf=0, neginf=0)
+    slopes = finite(slopes)
     poles = np.linalg.eigvals(slopes[:, :size])
     decays = abs(poles.real)[abs(poles.real) > 1e-11 * abs(poles).max()]
     slowest = 1 / decays.min() if decays.size else 0.0

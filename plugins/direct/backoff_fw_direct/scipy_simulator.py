@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from attrs import evolve, frozen
 
-from backoff_fw.api import Array, Compiled, OperatingPoint, Trajectory
+from backoff_fw.api import Array, Compiled, OperatingPoint, Trajectory, finite
 from backoff_fw_direct.stepping import STEPS_IN_A_STRETCH, SteppingSimulator, Stretch
 
 
@@ -28,10 +28,17 @@ class Scipy(SteppingSimulator):
     steps_in_horizon = 100
 
     def advance(
-        self, point: OperatingPoint, held: Array, start: Array, span: tuple[float, float]
+        self,
+        point: OperatingPoint,
+        held: Array,
+        start: Array,
+        span: tuple[float, float],
+        calm: bool,
     ) -> Stretch:
         from scipy.integrate import LSODA, Radau
 
+        if calm:
+            return self._integrate(Radau, point, held, start, span)
         # LSODA cannot step back from the edge of a domain; Radau is slower, but can.
         stretch = self._integrate(LSODA, point, held, start, span)
         return self._integrate(Radau, point, held, start, span) if stretch.trouble else stretch
@@ -58,7 +65,7 @@ class Scipy(SteppingSimulator):
 
         def slopes(_: float, scaled: Array) -> Array:
             matrix = algebra.state_matrix(*complete(scaled), held)
-            return np.nan_to_num(matrix * swing / swing[:, None], nan=0, posinf=0, neginf=0)
+            return finite(matrix * swing / swing[:, None])
 
         times, rows, pieces, trouble = [], [], [], ""
         tolerance = self.options.tolerance

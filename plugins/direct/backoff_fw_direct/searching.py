@@ -18,6 +18,7 @@ from backoff_fw.api import (
     Trajectory,
     WorstCase,
     WorstCaseSearcher,
+    finite,
     option,
 )
 
@@ -67,7 +68,7 @@ class _Trials:
         disturbance = self.disturbance(self.shares[place])
         time = float(self._times[place][row])
         by_disturbances = self.simulator.gradient(self.point, disturbance, row, time)[1]
-        return np.nan_to_num((by_disturbances * self.box.width)[self.free], posinf=0, neginf=0)
+        return finite((by_disturbances * self.box.width)[self.free])
 
     def worst_cases(self) -> tuple[WorstCase, ...]:
         return tuple(
@@ -192,7 +193,7 @@ class Gradient(WorstCaseSearcher):
 def _sharpen(exact: _Trials, row: int, shares: list[Array], rough: Array) -> None:
     """Run again, with every digit, each rough trial that could be a constraint's worst."""
     spread, best, rivals = float(np.ptp(rough)), -np.inf, 0
-    for place in np.argsort(-rough, kind="stable"):
+    for place in np.argsort(-rough, kind="stable")[: 4 * _MAX_RIVALS]:
         if rough[place] < best - _ROUGH_ERROR * spread or rivals == _MAX_RIVALS:
             break
         again = exact.run(shares[place])

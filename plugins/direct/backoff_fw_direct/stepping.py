@@ -7,13 +7,11 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
-import casadi as ca
 import numpy as np
 from attrs import evolve, frozen
 
 from backoff_fw.api import (
     Array,
-    Compiled,
     Context,
     OperatingPoint,
     SimulationError,
@@ -22,11 +20,13 @@ from backoff_fw.api import (
     option,
 )
 from backoff_fw_direct.eigenvalues import growth_rate
+from backoff_fw_direct.limits import Limits, with_samples
 from backoff_fw_direct.peaks import find_peaks
 from backoff_fw_direct.scales import Scales, measure_scales
 
-STEPS_IN_A_STRETCH = 2500
-_MAX_STRETCHES_PAST_HORIZON = 12
+STEPS_IN_A_STRETCH = 800
+_STRETCHES_IN_A_LOOK = 3
+_MAX_LOOKS_PAST_HORIZON = 12
 _MAX_RESTARTS = 12
 _STEPS_IF_DRIVEN = 2000
 _SETTLED = 1e-3
@@ -70,9 +70,17 @@ class SteppingSimulator(Simulator):
 
     @abstractmethod
     def advance(
-        self, point: OperatingPoint, held: Array, start: Array, span: tuple[float, float]
+        self,
+        point: OperatingPoint,
+        held: Array,
+        start: Array,
+        span: tuple[float, float],
+        calm: bool,
     ) -> Stretch:
-        """Integrate over the span, in at most `STEPS_IN_A_STRETCH` steps."""
+        """Integrate over the span, in at most `STEPS_IN_A_STRETCH` steps.
+
+        `calm` asks for a method that is stable for every step length.
+        """
 
     @abstractmethod
     def dense_output(
@@ -104,14 +112,14 @@ class SteppingSimulator(Simulator):
         time = np.concatenate([stretch.time for stretch in stretches])
         values = np.vstack([stretch.values for stretch in stretches])
         dense = self.dense_output(stretches, time, values, held)
-        if not self._has_affine_limits:
-            time, values = _with_samples(time, values, scales.horizon, dense)
-        excess = self._excess(values, held)
+        if not self._limits.are_affine:
+            time, values = with_samples(time, values, scales.horizon, dense)
+        excess = self._limits(values, held)
         if not np.isfinite(excess).all():
             first = int(np.argmin(np.isfinite(excess).all(axis=1)))
             raise self._failure(point, disturbance, values[first], time[first], "it diverges")
-        is_quick = self._exact is not None and self._has_affine_limits
-        excess_at = None if is_quick else lambda times: self._excess(dense(times), held)
+        is_quick = self._exact is not None and self._limits.are_affine
+        excess_at = None if is_quick else lambda times: self._limits(dense(times), held)
         peak, peak_time = find_peaks(time, excess, excess_at, 10 * self.options.tolerance)
         states, unknowns = np.hsplit(values, [point.states.size])
         path = Trajectory(
@@ -174,7 +182,7 @@ class SteppingSimulator(Simulator):
                 except SimulationError:
                     continue
                 held = self.algebra.hold(point, disturbance)
-                values = self.advance(point, held, start, (0, scales.horizon)).values
+                values = self.advance(point, held, start, (0, scales.horizon), False).values
                 seen = np.fmax(seen, abs(np.vstack([start, values]) - point.rest).max(axis=0))
             # A run that blows up must not loosen the tolerance of those that do not.
             swing = np.where(seen > 0, np.clip(seen, scales.floor, scales.first), self.swing)
@@ -189,10 +197,11 @@ class SteppingSimulator(Simulator):
         start = np.concatenate([point.states, self.algebra.after_step(point, disturbance)])
         stretches, now = [Stretch(np.zeros(1), start[None])], 0.0
         steps = restarts = past_horizon = 0
+        calm = False
         while now < end:
             self.context.check_time()
             target = horizon if now < horizon else end
-            stretch = self.advance(point, held, start, (now, target))
+            stretch = self.advance(point, held, start, (now, target), calm)
             if stretch.time.size:
                 stretches.append(stretch)
                 now, start = float(stretch.time[-1]), stretch.values[-1]
@@ -207,17 +216,30 @@ class SteppingSimulator(Simulator):
                     "in a limit cycle: the simulator's max_steps run out"
                 )
                 raise self._failure(point, disturbance, start, now, cause)
-            if target > horizon and now < end and not stretch.trouble:
-                past_horizon += 1
-                if past_horizon == _MAX_STRETCHES_PAST_HORIZON or not self._changes(stretch, held):
+            ran_out = now < target and not stretch.trouble
+            calm = ran_out and not calm and self._only_ripples(stretch)
+            past_horizon += ran_out and target > horizon
+            looks, pending = divmod(past_horizon, _STRETCHES_IN_A_LOOK)
+            if ran_out and looks and not pending:
+                recent = np.vstack([s.values for s in stretches[-_STRETCHES_IN_A_LOOK:]])
+                if looks == _MAX_LOOKS_PAST_HORIZON or not (calm or self._changes(recent, held)):
                     break
         return stretches
 
-    def _changes(self, stretch: Stretch, held: Array) -> bool:
+    def _only_ripples(self, stretch: Stretch) -> bool:
+        """High-order BDF keeps a lightly damped mode alive at the size of its tolerance."""
+        bends = abs(np.diff(stretch.values[-50:], 2, axis=0) / self.swing).max(axis=1, initial=0)
+        return bool(bends.size and np.median(bends) < min(1e3 * self.options.tolerance, 5e-3))
+
+    def _changes(self, values: Array, held: Array) -> bool:
         """Whether an oscillation's crests still rise or fall, so that following it tells more."""
-        excess = self._excess(stretch.values, held)
-        early, late = (half.max(axis=0) for half in np.array_split(excess, 2))
-        return bool(np.any(abs(late - early) > 3e-3 * np.ptp(excess, axis=0)))
+        excess = self._limits(values, held)
+        early, late = np.array_split(excess, 2)
+        crests, troughs = late.max(axis=0) - early.max(axis=0), late.min(axis=0) - early.min(axis=0)
+        if self._exact is not None:
+            # Rough steps change the amplitude by themselves, but not the middle.
+            return bool(np.any(crests + troughs > 0.02 * np.ptp(excess, axis=0)))
+        return bool(np.any(abs(crests) > 3e-3 * np.ptp(excess, axis=0)))
 
     def _breakdown(
         self, point: OperatingPoint, disturbance: Array, stretches: list[Stretch], trouble: str
@@ -254,7 +276,7 @@ class SteppingSimulator(Simulator):
         time, states = path.time, path.states
         cut_short = beyond and time[-1] < self.scales.end
         last = (
-            len(time) - STEPS_IN_A_STRETCH // 2
+            len(time) - STEPS_IN_A_STRETCH
             if cut_short
             else np.searchsorted(time, 0.9 * time[-1], "right") - 1
         )
@@ -271,53 +293,10 @@ class SteppingSimulator(Simulator):
         travel = abs(np.diff(values, axis=0)).sum(axis=0) / self.swing
         return [self._labels[i] for i in np.argsort(-travel)[:3] if travel[i] > 0.1 * travel.max()]
 
-    def _excess(self, values: Array, held: Array) -> Array:
-        if self._has_affine_limits:
-            at_first, slopes = self._affine_excess(values[0], held)
-            return np.asarray(at_first + (values - values[0]) @ slopes.T)
-        size, rows = self._batch_size, []
-        for first in range(0, len(values), size):
-            batch = np.resize(values[first : first + size], (size, values.shape[1]))
-            rows.append(self._batched_excess(batch.ravel(), held)[0].reshape(size, -1))
-        return np.vstack(rows)[: len(values)]
-
-    _batch_size = 64
+    @cached_property
+    def _limits(self) -> Limits:
+        return Limits(self.algebra)
 
     @cached_property
     def _labels(self) -> tuple[str, ...]:
         return self.model.layout.states.labels + self.model.layout.unknowns.labels
-
-    @cached_property
-    def _variables(self) -> Any:
-        return ca.vertcat(self.algebra.states, self.algebra.unknowns)
-
-    @cached_property
-    def _has_affine_limits(self) -> bool:
-        excess = self.algebra.values.excess
-        slopes = ca.jacobian(excess, self._variables)
-        return bool(excess.is_smooth() and not ca.depends_on(slopes, self._variables))
-
-    @cached_property
-    def _affine_excess(self) -> Compiled:
-        excess = self.algebra.values.excess
-        slopes = ca.jacobian(excess, self._variables)
-        return Compiled([self._variables, self.algebra.held], [excess, slopes], (1,))
-
-    @cached_property
-    def _batched_excess(self) -> Compiled:
-        one = ca.Function(
-            "excess", [self._variables, self.algebra.held], [self.algebra.values.excess]
-        )
-        batch = ca.MX.sym("batch", self._variables.numel(), self._batch_size)
-        held = ca.MX.sym("held", self.algebra.held.numel())
-        return Compiled([batch, held], [one.map(self._batch_size)(batch, held)])
-
-
-def _with_samples(
-    time: Array, values: Array, horizon: float, dense: Callable[[Array], Array]
-) -> tuple[Array, Array]:
-    """Steps follow the states. A curved limit can peak where the states hardly bend."""
-    within = np.linspace(time[:-1], time[1:], 3, endpoint=False)[1:].ravel()
-    extra = np.setdiff1d(np.r_[within, np.linspace(0, min(horizon, time[-1]), 1000)], time)
-    order = np.argsort(np.r_[time, extra])
-    return np.r_[time, extra][order], np.vstack([values, dense(extra)])[order]

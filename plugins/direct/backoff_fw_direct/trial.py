@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from attrs import Factory, define
 
-from backoff_fw.api import Array, ClosedLoop, Context, OperatingPoint, SimulationError
+from backoff_fw.api import Array, ClosedLoop, Context, OperatingPoint, SimulationError, finite
 
 
 @define(eq=False)
@@ -65,9 +65,7 @@ class Trial:
         simulator, point = self.context.simulator, self.point
         time = float(self.times[scenario][row])
         of_peak = simulator.gradient(point, self.scenarios[scenario], row, time)[0]
-        self.slopes[scenario, row] = np.nan_to_num(
-            of_peak - self._slopes_at_rest(row), posinf=0, neginf=0
-        )
+        self.slopes[scenario, row] = finite(of_peak - self._slopes_at_rest(row))
 
     def _slopes_at_rest(self, row: int) -> Array:
         point, model = self.point, self.context.model

@@ -12,9 +12,10 @@ from backoff_fw._arrays import Array
 from backoff_fw._backoff.program import SteadyProgram
 from backoff_fw._errors import SimulationError, StudyError
 from backoff_fw._models.numeric import Compiled
+from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
 from backoff_fw._plugins.records import Candidate
-from backoff_fw._solving.problems import LinearProblem, NonlinearProblem
+from backoff_fw._solving.problems import LinearProblem, NonlinearProblem, Solution
 
 _RANDOM_STARTS = 3
 _SHORT_STEPS = 60
@@ -72,7 +73,7 @@ class _NominalSearch:
         return [guess, *rng.uniform(lower, upper, (_RANDOM_STARTS, guess.size))]
 
     def from_start(self, start: Array) -> Candidate:
-        """One NLP; or a walk in short steps, where its answer lies on another branch."""
+        """One NLP; or a walk in short steps, where that fails or lands on another branch."""
         program, decisions = self.program, self._decisions
         radius, reached = np.inf, Candidate(status="failed", message="No steady optimum was found.")
         for _ in range(_SHORT_STEPS):
@@ -88,13 +89,12 @@ class _NominalSearch:
             found = self._context.solve(
                 self._problem.changed(guess=guess, lower=lower, upper=upper)
             )
-            if found.status != "optimal" or found.x is None:
+            if found.status in ("infeasible", "unbounded") or self._context.seconds_left() <= 0:
                 return reached if reached.point else self._no_optimum(found.status, found.message)
-            try:
-                point = self._context.model.steady_states.at(program.decode(found.x))
-            except SimulationError:
-                point = None
-            if point is None or not program.agrees(found.x, point):
+            point = self._point_of(found)
+            if point is None:
+                if found.status != "optimal" and not reached.point:
+                    reached = self._no_optimum(found.status, found.message)
                 radius = min(radius / 4, 0.25)
                 if radius < 1e-6:
                     break
@@ -104,6 +104,15 @@ class _NominalSearch:
                 break
             start = point.decisions
         return reached
+
+    def _point_of(self, found: Solution) -> OperatingPoint | None:
+        if found.status != "optimal" or found.x is None:
+            return None
+        try:
+            point = self._context.model.steady_states.at(self.program.decode(found.x))
+        except SimulationError:
+            return None
+        return point if self.program.agrees(found.x, point) else None
 
     def _no_optimum(self, status: str, said: str) -> Candidate:
         if status == "infeasible":

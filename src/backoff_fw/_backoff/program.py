@@ -5,7 +5,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 
-from backoff_fw._arrays import Array
+from backoff_fw._arrays import Array, finite
 from backoff_fw._models.model import Model
 from backoff_fw._models.numeric import Compiled
 from backoff_fw._models.steady import OperatingPoint
@@ -37,9 +37,9 @@ class SteadyProgram:
         stacked = ca.vertcat(steady.equations, cost, steady.values.excess)
         self._origin = np.concatenate([decisions, variables])
         slopes = Compiled([symbols], [ca.jacobian(stacked, symbols)], (0,))(self._origin)[0]
-        slopes = np.nan_to_num(slopes, nan=0, posinf=0, neginf=0)
+        slopes = finite(slopes)
         count, size = decisions.size, variables.size
-        follow = np.nan_to_num(steady.roots.slope(variables, decisions), nan=0, posinf=0, neginf=0)
+        follow = finite(steady.roots.slope(variables, decisions))
         sizes = np.maximum(abs(variables), abs(steady.guess))
         moves = abs(follow) @ self.widths
         sizes = _usable(np.where(sizes > 1e-6 * moves, sizes, moves))

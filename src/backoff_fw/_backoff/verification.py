@@ -90,6 +90,7 @@ class _Check:
         self._box = Box.of(context.model.layout.disturbances)
         self._rng = context.rng(f"verification {attempt}")
         self._free = np.flatnonzero(self._box.width > 0)
+        self._doubts = 0
         self._tried: list[Array] = []
         self._peaks: list[Array] = []
         self._restless: dict[str, dict[str, None]] = {}
@@ -162,7 +163,12 @@ class _Check:
             response = self._context.simulator.rough.respond(self._point, disturbance)
             self._tried.append(disturbance)
             self._peaks.append(response.peak)
-            self._note_ending(response)
+            if response.ending == "oscillating" and self._doubts < _MAX_SCANNED:
+                # Only exact steps can tell little damping from none.
+                self._doubts += 1
+                self._note_ending(self._context.simulator.respond(self._point, disturbance))
+            elif response.ending != "oscillating":
+                self._note_ending(response)
 
     def _worst_tried(self, row: int) -> Array:
         return self._tried[int(np.argmax([peaks[row] for peaks in self._peaks]))]

@@ -8,7 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from backoff_fw._arrays import Array
+from backoff_fw._arrays import Array, finite
 from backoff_fw._errors import SimulationError
 from backoff_fw._models.model import Model
 from backoff_fw._models.numeric import Compiled
@@ -106,7 +106,7 @@ class Algebra:
         terms = abs(by_free) @ abs(np.concatenate([states, held])) + abs(by_unknowns) @ abs(
             unknowns
         )
-        return np.nan_to_num(terms[states.size + unknowns.size :], nan=0, posinf=0)
+        return finite(terms[states.size + unknowns.size :])
 
     def failure(
         self,

@@ -7,7 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from backoff_fw._arrays import Array
+from backoff_fw._arrays import Array, finite
 from backoff_fw._models.numeric import Compiled
 
 _SHORTEST_STRIDE = 1 / 128
@@ -48,7 +48,7 @@ class Roots:
             stride = min(stride, 1 - done)
             with np.errstate(all="ignore"):
                 move = self.slope(y, start + done * (end - start)) @ (stride * (end - start))
-                move = np.nan_to_num(move, nan=0, posinf=0, neginf=0)
+                move = finite(move)
                 target = end if done + stride >= 1 else start + (done + stride) * (end - start)
                 root = self._polish(y + move, target)
             size = np.maximum(self._size, abs(y))
@@ -68,7 +68,7 @@ class Roots:
         for _ in range(12):
             value, by_y, by_p = self.evaluate(y, p)
             terms = abs(by_y) @ abs(y) + abs(by_p) @ abs(p)
-            if np.all(abs(value) <= 2e-15 * np.nan_to_num(terms, nan=0, posinf=0)):
+            if np.all(abs(value) <= 2e-15 * finite(terms)):
                 return y
             step = solve_balanced(by_y, value)
             if not np.isfinite(step).all() or not np.isfinite(by_y).all():
@@ -85,7 +85,7 @@ class Roots:
         value, by_y, _ = self.evaluate(y, p)
         if not np.isfinite(value).all():
             return y
-        rows = np.nan_to_num(abs(by_y) @ self._size, nan=0, posinf=0) + abs(value)
+        rows = finite(abs(by_y) @ self._size) + abs(value)
         rows[rows == 0] = 1
 
         def slopes(scaled: Array) -> Array:

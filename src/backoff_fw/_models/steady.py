@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 from attrs import frozen
 
-from backoff_fw._arrays import Array
+from backoff_fw._arrays import Array, finite
 from backoff_fw._errors import SimulationError
 from backoff_fw._models.numeric import Compiled
 from backoff_fw._models.roots import Roots
@@ -70,7 +70,7 @@ class SteadyStates:
         """The operating point, or a `SimulationError` that says why there is none."""
         root = self.solve(decisions)
         size = self._layout.guesses[-1].size
-        _, by_rest, by_decisions = self.roots.evaluate(root, decisions)
+        by_rest, by_decisions = map(finite, self.roots.evaluate(root, decisions)[1:])
         terms = abs(by_rest[:size]) @ abs(root) + abs(by_decisions[:size]) @ abs(decisions)
         drift = abs(self._left @ root[size:])
         if np.any(drift > 1e-9 * terms + 1e-13 * terms.max(initial=0) + 1e-300):
