@@ -99,6 +99,7 @@ def test_the_mistakes_of_variants_come_with_their_lines(tmp_path):
         ({}, {}, "nothing to sweep"),
         ({"study.cots": range(500)}, {}, "Did you mean 'cost'"),
         ({"study.seed": [-1, -2]}, {}, "at least 0"),
+        ([1, 2], {}, "by dotted key"),
         ({"study.cost": 3}, {}, "list of values"),
         ({"study.cost": "12"}, {}, "list of values"),
         ({"study.cost": []}, {}, "no values"),

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from backoff_fw._results.result import Result
 
 _MOST_FIGURES = 30
-_STATUS_WORDS = {"limit": "stopped at a limit"}
+_STATUS_WORDS = {"limit": "stopped early"}
 
 
 def report_html(result: Result, registry: Registry | None = None) -> str:

@@ -83,7 +83,7 @@ class _Plant:
             calm = self.layout.disturbances.nominal
             rows[0] = self.simulator.algebra.excess(point, calm, point.states, point.unknowns)
             rows[1] = np.max([self._peak(point, w) for w in self.scenarios], axis=0)
-        return rows / self._scales
+        return np.asarray(rows / self._scales)
 
     def _peak(self, point: OperatingPoint, disturbance: Array) -> Array:
         if time.process_time() > self._deadline:

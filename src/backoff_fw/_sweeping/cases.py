@@ -63,6 +63,8 @@ def list_cases(
     study: Study, vary: Mapping[str, Iterable[Any]], chosen: Sequence[str] | None
 ) -> list[Case]:
     """All the cases, in the order given: by variant, and with the last key changing fastest."""
+    if not isinstance(vary, Mapping) or not all(isinstance(key, str) for key in vary):
+        raise StudyError.at("vary", 'needs values by dotted key: {"study.horizon": [50, 100]}.')
     choices = {key: _distinct(key, values) for key, values in vary.items()}
     variants = _chosen_variants(study, chosen)
     if not choices and not variants:

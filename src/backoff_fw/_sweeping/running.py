@@ -170,7 +170,7 @@ def _case_warnings(entries: list[dict[str, Any]]) -> list[str]:
     warnings = []
     if open_cases := sum(result["status"] in ("failed", "limit") for result in results):
         warnings.append(
-            f"{open_cases} of {len(entries)} cases failed or stopped at a limit, and have no rank."
+            f"{open_cases} of {len(entries)} cases failed or stopped early, and have no rank."
         )
     if len({r.get("maximize") for r in results if r["status"] == "solved"}) > 1:
         warnings.append("Some cases maximize and some minimize, so their ranks mean little.")
