@@ -60,7 +60,9 @@ def test_plugins_as_json(strangers):
 
 def test_plugins_in_words(strangers):
     listed = " ".join(command("plugins").stdout.split())
-    assert all(f"{e.role} {e.name} backoff-fw {e.version}" in listed for e in REGISTRY.entries)
+    built_in, _, theirs = listed.partition("From noisy 2.5")
+    assert all(f"{entry.role} {entry.name} " in built_in for entry in REGISTRY.entries)
+    assert "solver costly no solves lp options: time_limit," in theirs
     assert "The solver 'costly' cannot run: Run: pip install costly" in listed
     assert "broken (broken 2.5) failed to load: ModuleNotFoundError" in listed
     one = " ".join(command("plugins", "COSTLY").stdout.split())

@@ -52,9 +52,9 @@ def variant(part, **members):
     [
         (outside.Tank, {}, "options.area: is missing"),
         (outside.Tank, {"options": outside.TANK}, "cannot know what its equations should give"),
-        (outside.Tank, {"options": outside.TANK, "known": [{"at": {}}]}, "cannot know"),
+        (outside.Tank, {"options": outside.TANK, "known": [{"excess": {}}]}, "cannot know"),
         (outside.Grid, {"options": {"levels": 3}}, "options.levels: unknown key"),
-        (variant(outside.Grid, needs=frozenset({"noise"})), {}, "a searcher that needs noise"),
+        (variant(outside.Grid, needs=frozenset({"noise"})), {}, "a part that needs noise"),
         (variant(outside.SuccessiveLps, provides=frozenset({"design"})), {}, "provides neither"),
         (variant(outside.Simplex, unavailable=lambda: "pip install it"), {}, "pip install it"),
         (REGISTRY.part(Method, "direct"), {}, "choice of parts"),

@@ -154,6 +154,11 @@ def trying(choose):
     )
 
 
+class Remembering(outside.Grid):
+    def search(self, point, box, starts=()):
+        return vars(self).setdefault("cases", super().search(point, box, starts))
+
+
 class Forgiving(outside.Grid):
     def search(self, point, box, starts=()):
         try:
@@ -181,6 +186,7 @@ class Forgiving(outside.Grid):
             ),
             "under the disturbance that it names is 9",
         ),
+        (Remembering, "fails 1 of 7 checks:\n- worst cases at mixed corners: the excess of"),
         (Forgiving, "fails 1 of 7 checks:\n.*SimulationError must reach the caller"),
         (
             type("Steps", (outside.Grid,), {"needs": frozenset({"sequences"})}),

@@ -37,6 +37,8 @@ def list_plugins(registry: Registry, name: str | None = None) -> dict[str, Any]:
         named = named or [*filter(None, [registry.find_solver(name)])]
         if not named:
             advice = suggest(name, (entry.name for entry in entries))
+            if registry.failures:
+                advice += " Some plugins failed to load: `backoff-fw plugins` says why."
             raise StudyError.at("", f"No part, method or solver is called '{name}'. {advice}")
         entries = named
     entries.sort(key=lambda entry: list(INTERFACES).index(entry.role))
@@ -117,17 +119,13 @@ def _type_in_words(kind: Any) -> str:
 def summarize_all(listing: Mapping[str, Any]) -> Summary:
     """A row for each class, and why any cannot run."""
     parts = listing["parts"]
-    rows = [
-        (
-            part["role"],
-            part["name"],
-            _origin(part),
-            "yes" if part["can_run"] else "no",
-            "\n".join(filter(None, [_abilities(part), _option_names(part)])),
-        )
-        for part in parts
-    ]
-    columns = ("role", "name", "from", "runs", "capabilities and options")
+    by_origin: dict[str, list[tuple[str, ...]]] = {}
+    for part in parts:
+        details = "\n".join(filter(None, [_abilities(part), _option_names(part)]))
+        row = (part["role"], part["name"], "yes" if part["can_run"] else "no", details)
+        by_origin.setdefault(_origin(part), []).append(row)
+    columns = ("role", "name", "runs", "capabilities and options")
+    tables = [Table(f"From {name}", columns, rows, len(rows)) for name, rows in by_origin.items()]
     notes = [
         Note(f"The {part['role']} '{part['name']}' cannot run", part["reason"])
         for part in parts
@@ -136,8 +134,7 @@ def summarize_all(listing: Mapping[str, Any]) -> Summary:
     notes += [Note(f"{f['plugin']} failed to load", f["reason"]) for f in listing["failures"]]
     notes.append(Note("More", "`backoff-fw plugins NAME` explains one, with all its options."))
     headline = f"{sum(part['can_run'] for part in parts)} of {len(parts)} can run here."
-    table = Table("Methods, parts and solvers", columns, rows, brief=len(rows))
-    return Summary(headline, [table, *dict.fromkeys(notes)])
+    return Summary(headline, [*tables, *dict.fromkeys(notes)])
 
 
 def summarize_one(part: Mapping[str, Any]) -> Summary:

@@ -70,6 +70,8 @@ def check_plugin(
         raise NotCheckedError(f"{who} is a choice of parts. Check each of those, and run a study.")
     if known and role != "model":
         raise TypeError("`known` is for models. The kit has its own answers for other parts.")
+    if isinstance(known, Mapping):
+        raise TypeError("`known` is a list of tables. Put this one in brackets.")
     subject = Subject(part, role, options, known, registry or Registry())
     return _run(who, _CHECKS[role](subject))
 

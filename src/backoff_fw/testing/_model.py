@@ -76,7 +76,7 @@ def checks(subject: Subject) -> Checks:
         yield f"the values at {values.get('at', 'the guesses')}", partial(_known, build, values)
     if table is _TRANSFER:
         yield "the step response of a lag with a dead time", lambda: _step_response(build())
-    elif not any(values.keys() - {"at"} for values in known):
+    elif not any(v != {} for values in known for key, v in values.items() if key != "at"):
         raise NotCheckedError(
             "its form is right, but the kit cannot know what its equations should give. Add values "
             'worked out by hand, as in known=[{"at": {"level": 4}, "dynamics": {"level": -1}}].'

@@ -34,11 +34,14 @@ def checks(subject: Subject) -> Checks:
 
 
 def _search(
-    context: Context, box: Box | None = None, starts: Sequence[Array] = ()
+    context: Context, box: Box | None = None, starts: Sequence[Array] = (), u: float = 1.0
 ) -> Sequence[WorstCase]:
-    """The worst cases at u = 1, once each is seen to be real."""
+    """The worst cases, once each is seen to be real."""
     layout = context.model.layout
-    box, point = box or Box.of(layout.disturbances), context.simulator.steady_state(np.ones(1))
+    box, point = (
+        box or Box.of(layout.disturbances),
+        context.simulator.steady_state(np.full(1, float(u))),
+    )
     cases = context.searcher.search(point, box, starts)
     count = len(layout.constraints)
     is_whole = isinstance(cases, Sequence) and len(cases) == count
@@ -64,10 +67,13 @@ def _expect_worst(case: WorstCase, excess: float, where: object) -> None:
 
 
 def _corners(subject: Subject) -> None:
-    cases = _search(subject.context(plants.LOOP))
-    for row, corner in enumerate((plants.UP, plants.DOWN)):
-        _expect_worst(cases[row], plants.loop_peaks(1, corner)[row], corner)
-        expect_close("the time of the worst case", cases[row].time, plants.PEAK_TIME, 0.05)
+    context = subject.context(plants.LOOP)
+    # One searcher takes both points, which shows anything that is kept from the search before.
+    for u in (1, 1.5):
+        cases = _search(context, u=u)
+        for row, corner in enumerate((plants.UP, plants.DOWN)):
+            _expect_worst(cases[row], plants.loop_peaks(u, corner)[row], corner)
+            expect_close("the time of the worst case", cases[row].time, plants.PEAK_TIME, 0.05)
 
 
 def _smaller_box(subject: Subject) -> None:

@@ -64,7 +64,7 @@ class Subject:
         provided = context.model.capabilities.union(*(c.part.provides for c in parts.values()))
         if unmet := self.part.needs - provided:
             raise NotCheckedError(
-                f"the kit has no problem with a known answer for a {self.role} that needs "
+                f"the kit has no problem with a known answer for a part that needs "
                 f"{', '.join(sorted(unmet))}. Test it on a study of your own."
             )
         if self.takes_curves or self.role == "approximator":
