@@ -1,14 +1,19 @@
 """Timing and memory for the benchmarks. Every figure is set beside a baseline of the same run."""
 
+import compileall
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 os.environ["OMP_NUM_THREADS"] = "1"
+# An installed package comes compiled. Without this, a checkout might be compiled on each run.
+for folder in ("src", "plugins"):
+    compileall.compile_dir(Path(__file__).parents[1] / folder, quiet=2)
 
 
 class Measured(NamedTuple):
@@ -45,13 +50,13 @@ def command(*arguments, repeats=3):
     return process("-m", "backoff_fw", *arguments, repeats=repeats)
 
 
-def call(function, repeats=3):
-    """The median processor time of a call in this process, and its last value."""
-    times = []
+def call(function, repeats=3, clock=False):
+    """The median processor time (or `clock` time) of a call in this process, and its last value."""
+    times, now = [], time.perf_counter if clock else time.process_time
     for _ in range(repeats):
-        started = time.process_time()
+        started = now()
         value = function()
-        times.append(time.process_time() - started)
+        times.append(now() - started)
     return statistics.median(times), value
 
 

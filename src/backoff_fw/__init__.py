@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from backoff_fw._comparing import compare
     from backoff_fw._errors import StudyError
     from backoff_fw._examples import load_example
+    from backoff_fw._importing.control_systems import from_control
+    from backoff_fw._importing.pyomo_models import from_pyomo
     from backoff_fw._plugins.registry import Registry
     from backoff_fw._results.result import Result, load_result
     from backoff_fw._running import check, run
@@ -24,6 +26,8 @@ __all__ = [
     "StudyError",
     "check",
     "compare",
+    "from_control",
+    "from_pyomo",
     "load_example",
     "load_result",
     "load_study",
@@ -42,6 +46,8 @@ _HOMES = {
     "compare": "_comparing",
     "sweep": "_sweeping",
     "verify": "_backoff.auditing",
+    "from_control": "_importing.control_systems",
+    "from_pyomo": "_importing.pyomo_models",
     "load_example": "_examples",
     "load_result": "_results.result",
     "load_study": "_study.study",

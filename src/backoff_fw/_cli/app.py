@@ -20,6 +20,7 @@ app.command()(studies.run)
 app.command()(studies.check)
 app.command()(studies.verify)
 app.command()(studies.example)
+app.command()(studies.schema)
 for _module in (reporting, sweeping, comparing, extending):
     app.add_typer(_module.commands)
 

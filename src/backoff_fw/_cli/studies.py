@@ -114,6 +114,18 @@ def example(
     typer.echo(f"Wrote {target}. Run it with: backoff-fw run {target}")
 
 
+def schema() -> None:
+    """Print a JSON Schema of study files, for an editor to complete and check them with."""
+    import json
+
+    from backoff_fw import Registry
+    from backoff_fw._study.json_schema import study_schema
+
+    with working():
+        found = study_schema(Registry())
+    typer.echo(json.dumps(found, indent=1))
+
+
 def _finish(result: Result, registry: Registry, as_json: bool, report: Path | None) -> None:
     if as_json:
         typer.echo(result.to_json())

@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+from scipy.io import savemat
+from support import example
+
+from backoff_fw import StudyError, check, load_study
+
+B = np.array([[0.0566, -0.0557], [0.06978, -0.07068]])
+CLEAN = "0.0566,-0.0557\n0.06978,-0.07068\n"
+
+
+def matrix_from(folder, name):
+    (folder / "study.toml").write_bytes(example("distillation").path.read_bytes())
+    study = load_study(folder / "study.toml").with_values({"model.B": name})
+    return check(study).model.matrices.B
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN.encode(),
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.replace("\n", "\r\n").replace(",", "\t").encode("utf-16"),
+        CLEAN.replace(",", ";").replace(".", ",").encode(),
+        CLEAN.replace(",", "   ").encode(),
+        CLEAN.replace(",", ", ").replace("-", "\u2212").encode(),
+        CLEAN.replace("\n", ",,\n\n").encode(),
+        f"Gains at 20 °C\nreflux,boilup\n{CLEAN}".encode("cp1252"),
+        b'"0,0566","-0,0557"\n"0,06978","-0,07068"',
+        b",reflux,boilup\ntop,0.0566,-0.0557\nbottom,0.06978,-0.07068\n",
+        b",0,1\n0,0.0566,-0.0557\n1,0.06978,-0.07068\n",
+    ],
+)
+def test_tables_as_people_save_them(tmp_path, content):
+    (tmp_path / "B.csv").write_bytes(content)
+    assert np.array_equal(matrix_from(tmp_path, "B.csv"), B)
+
+
+def test_npy_and_mat(tmp_path):
+    np.save(tmp_path / "B.npy", B)
+    savemat(tmp_path / "plant.mat", {"A": np.eye(2), "B": B})
+    assert np.array_equal(matrix_from(tmp_path, "B.npy"), B)
+    assert np.array_equal(matrix_from(tmp_path, "plant.mat:B"), B)
+    with pytest.raises(StudyError, match="holds A, B. Pick one"):
+        matrix_from(tmp_path, "plant.mat")
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "cause"),
+    [
+        ("B.csv", b"1,2\n3\n", r"B\.csv:2: has 1 cells"),
+        ("B.csv", b"1,2\n3,#N/A\n", r"B\.csv:2: has '#N/A'"),
+        ("B.csv", b"1,234;2\n3;4\n", "a decimal comma or thousands"),
+        ("B.csv", b"1,nan\n3,4\n", "no finite number"),
+        ("B.csv", b"a,b\n", "holds no numbers"),
+        ("B.npy", b"text", "cannot be read"),
+        ("B.mat", b"text", "cannot be read"),
+        ("B.xlsx", b"", r"\.csv, \.npy or \.mat"),
+    ],
+)
+def test_what_cannot_be_read_is_named(tmp_path, name, content, cause):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(StudyError, match=f"model.B: .*{cause}"):
+        matrix_from(tmp_path, name)
+
+
+def test_nothing_is_unpickled(tmp_path):
+    np.save(tmp_path / "B.npy", np.array([[{}, {}]], dtype=object), allow_pickle=True)
+    with pytest.raises(StudyError, match="cannot be read"):
+        matrix_from(tmp_path, "B.npy")
