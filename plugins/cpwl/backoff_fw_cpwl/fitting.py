@@ -57,10 +57,11 @@ class Fit:
         moves = _PADDING * (total(node.argument, self._values) - centre)
         if abs(moves).max() < radius / 2:  # It never moved, so its range is a guess.
             moves = np.array([-radius, radius])
-            with np.errstate(all="ignore"):
-                ends = node.function(centre + radius * np.array([-1.0, 0.0, 1.0]))
-            error = max(error, tolerance * float(np.ptp(ends[np.isfinite(ends)])))
         low, high = centre + moves.min(), centre + moves.max()
+        with np.errstate(all="ignore"):  # Samples alone can miss a narrow peak.
+            seen = node.function(centre + np.linspace(moves.min(), moves.max(), 2001) / _PADDING)
+        seen = seen[np.isfinite(seen)]
+        error = max(error, tolerance * float(np.ptp(seen)) if seen.size else 0.0)
         line = curves.fit(node.function, centre, low, high, error or 1e-300)
         passed_on = line.steepness * self._error(node.argument)
         return self._line(line, node.argument, radius), line.error + passed_on

@@ -10,7 +10,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dgebal
 
 from backoff_fw.api import Array
 
@@ -50,6 +49,8 @@ def increment(generator: Array, duration: float) -> Array:
 
 def _short_time(generator: Array) -> float:
     """A time over which `_series` is exact to rounding."""
+    from scipy.linalg.lapack import dgebal
+
     balanced = dgebal(generator[:, : len(generator)], scale=1, permute=0)[0]
     return 1 / (16 * float(abs(balanced).sum(axis=1).max()) + 1e-100)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Iterable, Iterator
 from typing import Literal
 
@@ -69,6 +68,7 @@ class _Backoff:
         self._cases: tuple[WorstCase, ...] = ()
         self._visited: set[bytes] = set()
         self._step: Step | None = None
+        self._edge: SimulationError | None = None
         self._iterations = self._lps = 0
 
     def run(self) -> Candidate:
@@ -122,9 +122,17 @@ class _Backoff:
             if stop:
                 return stop
             if excess <= 2 * _SAFE:
+                self._warn_of_edge()
                 return self._candidate("solved")
             if excess <= reached * (1 + 1e-4) + _SAFE:
                 return evolve(self._candidate("infeasible"), proven=self._is_proven_unsafe(point))
+
+    def _warn_of_edge(self) -> None:
+        if self._edge and self._step and not self._step.prices.any():
+            self._context.warn(
+                f"No limit binds, but the point is near an edge of the plant's own: past it, "
+                f"{self._edge}. Stay clear of that edge."
+            )
 
     def _stable_point(self, decisions: Array) -> OperatingPoint:
         point = self._context.simulator.steady_state(decisions)
@@ -152,7 +160,8 @@ class _Backoff:
         self, point: OperatingPoint, excess: float
     ) -> tuple[OperatingPoint, float, Candidate | None]:
         """Steps 2 to 4 against the known disturbances: the best point, and its scaled excess."""
-        cuts, spans, weight = self._cuts, self._scales.decisions, 0.0
+        cuts, spans, weight, is_tested = self._cuts, self._scales.decisions, 0.0, False
+        self._edge = None
         radius = 0.02 if self._problem.scenarios or self._iterations else 0.2
         while radius > _SHORTEST:
             self._iterations += 1
@@ -173,18 +182,20 @@ class _Backoff:
             cure = excess - step.excess if excess > _SAFE else 0.0
             promised = step.saving + worth * cure
             length = float(np.max(abs(step.decisions - point.decisions) / spans, initial=0))
-            if self._is_done(step, cure):
+            # A small gain says little where only a cautious first radius keeps it small.
+            if self._is_done(step, cure) and (is_tested or length < 0.99 * radius):
                 if radius < 1e-3 or not step.weights[len(cuts.newest) :].any():
                     break
                 radius /= 8  # Cuts from afar hold it back. Look again without them.
                 continue
-            gained, trial, trial_excess, renewed = -np.inf, point, excess, []
-            with contextlib.suppress(SimulationError):
+            try:
                 trial, trial_excess, renewed = self._check(step.decisions)  # Step 3.
-                gained = (
-                    self._layout.sense * (point.objective - trial.objective) / self._scales.cost
-                )
-                gained += worth * (max(excess, _SAFE / 2) - max(trial_excess, _SAFE / 2))
+            except SimulationError as error:
+                self._edge, radius, is_tested = error, length / 4, True
+                continue
+            gained = self._layout.sense * (point.objective - trial.objective) / self._scales.cost
+            gained += worth * (max(excess, _SAFE / 2) - max(trial_excess, _SAFE / 2))
+            is_tested |= gained <= 0.7 * promised
             if gained > 0.1 * max(promised, 0):
                 cuts.nearby += [cuts.newest[c.key] for c in renewed if c.key in cuts.newest]
                 cuts.renew(renewed)

@@ -85,6 +85,8 @@ class Response:
                 return
             crossing = self._follow(Flow(generator, watched), sector, time, state)  # Step 2.
             if crossing is None:
+                if self._ending == "settled" and _is_unstable(generator[:, :-1]):
+                    raise self._failure("the plant rests on an unstable steady state", time)
                 return
             time, state, orientation = crossing.time, crossing.state, sign  # Step 3.
             sector = sector + crossing.moves
@@ -246,3 +248,8 @@ class Response:
         when = f"at time {time:.6g} {layout.time_unit}".strip()
         under = show(layout.disturbances.by_name(self._disturbance)) or "no disturbance"
         return SimulationError(f"{cause} {when}, under {under}", self._disturbance)
+
+
+def _is_unstable(slopes: Array) -> bool:
+    poles = np.linalg.eigvals(slopes)
+    return bool(poles.real.max() > 1e-9 * abs(poles).max())

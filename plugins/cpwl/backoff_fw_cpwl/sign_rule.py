@@ -19,8 +19,9 @@ from backoff_fw.api import (
 
 _MOST_STEPS = 40
 _MOST_SWEEPS = 4
-_DOUBT, _CURIOSITY = 3, 6
-"""A limit that would hold with this multiple of the gain is pursued only for so many simulations."""
+_DOUBT, _CURIOSITY = 3, 100
+"""A limit that would still hold with three times the promised gain is pursued only until the
+simulations times the limits come to a hundred. Verification finds its exact margin."""
 
 
 @frozen
@@ -41,6 +42,7 @@ class SignRuleSearcher(WorstCaseSearcher):
 
     name = "sign_rule"
     Options = SignRuleOptions
+    provides = frozenset({"inner_worst_cases"})
 
     def search(
         self, point: OperatingPoint, box: Box, starts: Sequence[Array] = ()
@@ -53,6 +55,8 @@ class SignRuleSearcher(WorstCaseSearcher):
             for disturbance in (box.lower, box.upper, *box.at(shares)):
                 search.visit(disturbance)
         constraints = range(len(self.model.layout.constraints))
+        for constraint in constraints:
+            search.turn_around(constraint)
         climbed: dict[int, WorstCase] = {}
         # A sweep can shut the worst case out of its box, so a new worst case gets the whole again.
         for _ in range(_MOST_SWEEPS):
@@ -72,6 +76,7 @@ class _Search:
         self._simulator, self._point, self._box, self._tolerance = simulator, point, box, tolerance
         self._peaks: dict[bytes, tuple[Array, Array]] = {}
         self._mildest: Array | float = np.inf
+        self._lowest: dict[int, WorstCase] = {}
         self.worst: dict[int, WorstCase] = {}
 
     def visit(self, disturbance: Array) -> tuple[Array, Array]:
@@ -83,7 +88,31 @@ class _Search:
             for j, (peak, time) in enumerate(zip(path.peak, path.peak_time, strict=True)):
                 if j not in self.worst or peak > self.worst[j].excess:
                     self.worst[j] = WorstCase(float(peak), float(time), disturbance.copy())
+            for j, row in enumerate(path.excess.argmin(axis=0)):
+                if j not in self._lowest or path.excess[row, j] < self._lowest[j].excess:
+                    self._lowest[j] = WorstCase(path.excess[row, j], path.time[row], disturbance)
         return self._peaks[key]
+
+    def turn_around(self, constraint: int) -> None:
+        """Where responses only lead away from a limit, its peak is at time zero and has no slope.
+
+        The slopes where a response is furthest from it then say which corner leads toward it.
+        """
+        worst, lowest = self.worst[constraint], self._lowest[constraint]
+        if worst.time > 0 or lowest.time == 0:
+            return
+        slopes = self._simulator.gradient(self._point, lowest.disturbance, constraint, lowest.time)[
+            1
+        ]
+        corner = np.where(slopes > 0, self._box.upper, self._box.lower)
+        gain = lowest.excess + float(slopes @ (corner - lowest.disturbance)) - worst.excess
+        if self._is_worthwhile(constraint, gain):
+            self.visit(corner)
+
+    def _is_worthwhile(self, constraint: int, gain: float) -> bool:
+        is_far = self.worst[constraint].excess + _DOUBT * gain < 0
+        is_spared = is_far and self.simulations * len(self.worst) >= _CURIOSITY
+        return gain > self._negligible(constraint) and not is_spared
 
     @property
     def simulations(self) -> int:
@@ -106,8 +135,8 @@ class _Search:
         for _ in range(_MOST_STEPS):
             peak, time = (float(values[constraint]) for values in self.visit(here))
             slopes = self._simulator.gradient(self._point, here, constraint, time)[1]
-            negligible = self._negligible(constraint)
-            signs = np.sign(slopes) * (abs(slopes) * self._box.width > negligible / lower.size)
+            matters = abs(slopes) * self._box.width * slopes.size > self._negligible(constraint)
+            signs = np.sign(slopes) * matters
             moved = np.sign(here - last)
             if peak < last_peak and not np.any(signs * moved < 0):
                 signs = -moved  # It fell although the slopes say go on: there is a crest behind.
@@ -116,9 +145,7 @@ class _Search:
             lower, upper = np.where(signs > 0, here, lower), np.where(signs < 0, here, upper)
             lower_tried, upper_tried = lower_tried | (signs > 0), upper_tried | (signs < 0)
             corner = np.where(signs > 0, upper, np.where(signs < 0, lower, here))  # (20)
-            gain = float(slopes @ (corner - here))
-            is_far = self.worst[constraint].excess + _DOUBT * gain < 0
-            if here is last and (gain <= negligible or (is_far and self.simulations >= _CURIOSITY)):
+            if here is last and not self._is_worthwhile(constraint, slopes @ (corner - here)):
                 return
             here = np.where(lower_tried & upper_tried & (signs != 0), (lower + upper) / 2, corner)
 

@@ -100,7 +100,9 @@ class Balance:
         net = abs(by_decisions + by_rest @ self.slope(point.decisions)) * spans
         # At a free optimum the net slopes are rounding errors.
         gross = abs(slopes) @ np.append(self.sizes, spans) + abs(point.objective)
-        return float(max(net.max(initial=0), 1e-4 * gross))
+        most = max(net.max(initial=0), 1e-4 * gross)
+        # One decision with a prohibitive price must not make the others look free.
+        return float(np.clip(abs(point.objective), 1e-3 * most, most))
 
     def _root(self, point: OperatingPoint) -> Array:
         return np.append(point.rest, np.zeros(self._free - self._rest))

@@ -12,7 +12,7 @@ from backoff_fw.api import Array, CheckedSolver, LinearProblem, OperatingPoint
 from backoff_fw_cpwl.form import Sector
 from backoff_fw_cpwl.model import PiecewiseLinearModel
 
-_PENALTY = 1e5
+_PENALTY = 1e6
 """The cost of a scaled excess, so that an LP first comes as near to safety as it can."""
 _INERTIA = 1e-6
 """The cost of a scaled move, so that decisions that make no difference stay where they are."""

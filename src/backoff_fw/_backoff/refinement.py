@@ -17,7 +17,7 @@ from backoff_fw._backoff.verification import (
     excess_scales,
     verify_point,
 )
-from backoff_fw._errors import SimulationError, TimeLimitError
+from backoff_fw._errors import SimulationError, StudyError, TimeLimitError
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
 from backoff_fw._plugins.method import Status
@@ -32,6 +32,7 @@ from backoff_fw._plugins.records import (
 
 _MAX_ROUNDS = 8
 _MAX_FITS = 7
+_FITS_BEFORE_GIVING_UP = 4
 _TIGHTENINGS_ON_A_FIT = 6
 _EXACT = 1e-10
 _SAFE = PASSING_VIOLATION / 4
@@ -89,7 +90,8 @@ class _Outcome:
     """An optimum of the approximation, with its point and worst cases as the true model has them.
 
     `gaps` are the true peaks less the approximate ones. `excess` is what is left to remove, and
-    `cost` what the point would come to, by its prices, with every limit just met.
+    `cost` what the point would come to, by its prices, with every limit just met. `waste` is
+    what its spare margins cost.
     """
 
     candidate: Candidate
@@ -99,6 +101,11 @@ class _Outcome:
     scales: Array
     cost: float
     waste: float
+    is_exact: bool
+
+    @property
+    def is_safe(self) -> bool:
+        return bool(np.all(self.excess <= _SAFE * self.scales))
 
 
 class _StandIn:
@@ -116,13 +123,20 @@ class _StandIn:
         self._scenarios: list[Array] = []
 
     def optimize(self, problem: BackoffProblem) -> Candidate:
-        self._problem = problem
+        self._problem, self._reached = problem, problem.start
         try:
             found = self._refine()
         except TimeLimitError as error:
-            found = self._best_so_far("limit", str(error))
+            found = self._unfinished("limit", str(error))
         except SimulationError as error:
-            found = self._best_so_far("failed", f"The true model fails at the best point: {error}.")
+            advice = (
+                "An approximation cannot see that edge. Add a limit that keeps the plant away "
+                "from it, or use the method 'direct' without an approximator."
+            )
+            if error.left_domain:
+                raise StudyError.at(error.key, f"{error}. {advice}") from None
+            message = f"The true model fails at the best point: {error}. {advice}"
+            found = self._unfinished("failed", message)
         if not self._fits:
             return found
         report = {**self._fit.details, "error": self._fit.error, "fits": self._fits, **self._work}
@@ -135,67 +149,55 @@ class _StandIn:
     def _refine(self) -> Candidate:
         point = self._true_point(self._problem.start)
         if not self._fits:
-            self._start = point
+            self._first_objective = point.objective
             self._span = SteadyProgram(self._context.model, point.decisions).cost_scale
             self._refit(point)
         before, tries, pad = None, 0, 0.0 * self._problem.tightening
         while True:
             gaps = self._gaps(point)
-            tightening = self._problem.tightening + gaps + pad
-            found = self._stand_in.optimizer.optimize(
-                evolve(
-                    self._problem,
-                    start=point.decisions,
-                    tightening=tightening,
-                    scenarios=self._known(),
-                )
-            )
-            self._work.update({k: v for k, v in found.details.items() if isinstance(v, int)})
-            self._context.check_time()
+            found = self._optimum(point, gaps + pad)
+            if found.point is None or found.status in ("limit", "failed"):
+                if self._fits >= _FITS_BEFORE_GIVING_UP:
+                    return self._unfinished(found.status, found.message)
+                self._refit(point)
+                continue
             try:
-                if found.point is None or found.status in ("limit", "failed"):
-                    if self._is_exact or self._fits >= 3:
-                        return self._best_so_far(found.status, found.message)
-                    self._refit(point)
-                    continue
                 now = self._last = self._on_true_model(found, found.point)
             except SimulationError as error:
-                if self._is_exact or self._fits >= _MAX_FITS:
-                    raise
-                self._note([] if error.disturbance is None else [error.disturbance])
-                with contextlib.suppress(SimulationError):
-                    point = self._true_point((point.decisions + found.point.decisions) / 2)
-                self._refit(point)
+                self._refit(point := self._after_failure(point, error))
                 continue
-            point, tries = now.point, tries + 1
-            is_safe = bool(np.all(now.excess <= _SAFE * now.scales))
-            if not self._is_fine and before is not None:
-                self._is_fine = self._agree(before, now)
-            if found.status == "infeasible" and self._is_fine and not is_safe and not pad.any():
+            point, tries, solved = now.point, tries + 1, found.status == "solved"
+            self._is_fine |= now.is_exact or (before is not None and self._agree(before, now))
+            is_final = now.waste <= self._resolution(now) / 10 if solved else not pad.any()
+            if self._is_fine and is_final and now.is_safe == solved:
                 return now.candidate
-            if is_safe and self._is_fine and now.waste <= self._resolution(now) / 10:
-                return evolve(now.candidate, status="solved")
             # The gaps change less each time, so this much more is likely to end on the safe side.
-            pad = (
-                0.2 * np.maximum(now.gaps - gaps, 0) * (found.status == "solved" and self._is_fine)
-            )
+            pad = 0.2 * np.maximum(now.gaps - gaps, 0) * (solved and self._is_fine)
             if self._is_fine and tries < _TIGHTENINGS_ON_A_FIT:
                 continue
-            if self._fits >= _MAX_FITS and not self._is_fine:
-                self._is_fine = True
-                self._context.warn(
-                    "The finest fits still differ on the objective, so a better point may exist."
-                )
-            elif self._fits > _MAX_FITS or self._is_exact:
-                message = "The approximate and the true margins do not come together."
-                return (
-                    evolve(now.candidate, status="solved")
-                    if is_safe
-                    else self._best_so_far("limit", message)
-                )
-            else:
+            if self._fits < _MAX_FITS:
                 before, tries = now, 0
                 self._refit(point)
+                continue
+            self._context.warn("Even the finest fit is rough, so a better point may exist.")
+            if now.is_safe:
+                return evolve(now.candidate, status="solved")
+            if self._is_fine:
+                return self._unfinished("limit", "The true margins stay apart from the fitted ones.")
+            self._is_fine = True
+
+    def _optimum(self, start: OperatingPoint, gaps: Array) -> Candidate:
+        problem = evolve(
+            self._problem,
+            start=start.decisions,
+            tightening=self._problem.tightening + gaps,
+            scenarios=self._known(),
+        )
+        found: Candidate = self._stand_in.optimizer.optimize(problem)
+        self._work.update({key: n for key, n in found.details.items() if isinstance(n, int)})
+        self._reached = (found.point or start).decisions
+        self._context.check_time()
+        return found
 
     def _refit(self, point: OperatingPoint) -> None:
         """Fit around the point and the true responses there, finer than the time before."""
@@ -205,15 +207,28 @@ class _StandIn:
         probes = [box.lower, box.upper, *box.at(np.vstack([corners, 1 - corners]))]
         paths: list[Trajectory] = []
         for disturbance in _distinct([*probes, *self._known()]):
-            with contextlib.suppress(SimulationError):
-                paths.append(self._truth.rough.respond(point, disturbance))
+            for share in (1, 0.8, 0.5, 0.2):  # As much of the step as the plant survives.
+                with contextlib.suppress(SimulationError):
+                    step = box.nominal + share * (disturbance - box.nominal)
+                    paths.append(self._truth.rough.respond(point, step))
+                    break
         region = Region(point=point, box=box, trajectories=tuple(paths), refinement=self._fits)
         self._fit = context.approximator.approximate(region)
         self._stand_in = context.with_model(self._fit.model)
         self._fits += 1
-        self._is_exact = self._fit.error is not None and self._fit.error <= _EXACT
-        self._is_fine |= self._is_exact
         self._last_gaps: Array | None = None
+
+    def _after_failure(self, before: OperatingPoint, error: SimulationError) -> OperatingPoint:
+        """Where to fit next, when the true model fails at the approximation's optimum."""
+        if self._fits >= _FITS_BEFORE_GIVING_UP:
+            raise error
+        if error.disturbance is not None:
+            scenarios = (*self._problem.scenarios, error.disturbance)
+            self._problem = evolve(self._problem, scenarios=scenarios)
+        for decisions in (self._reached, (self._reached + before.decisions) / 2):
+            with contextlib.suppress(SimulationError):
+                return self._true_point(decisions)
+        return before
 
     def _gaps(self, point: OperatingPoint) -> Array:
         """The gaps at the newest point. After a new fit they are measured again."""
@@ -251,6 +266,10 @@ class _StandIn:
             gaps=gaps,
             excess=excess,
             scales=scales,
+            is_exact=self._fit.error is not None
+            and self._fit.error <= _EXACT
+            and abs(point.objective - near.objective) <= 1e-7 * self._span
+            and bool(np.all(abs(gaps) <= PASSING_VIOLATION * scales)),
             cost=self._context.model.layout.sense * point.objective + float(prices @ excess),
             waste=float(prices @ np.maximum(-excess - _SAFE * scales, 0)),
         )
@@ -279,20 +298,18 @@ class _StandIn:
     def _resolution(self, outcome: _Outcome) -> float:
         """The change of the objective that is not worth another fit."""
         objective = outcome.point.objective
-        price_of_safety = abs(objective - self._start.objective)
-        return max(min(2e-4 * abs(objective), 1e-2 * price_of_safety), 1e-5 * self._span)
-
-    def _note(self, disturbances: list[Array]) -> None:
-        self._problem = evolve(self._problem, scenarios=(*self._problem.scenarios, *disturbances))
+        price_of_safety = abs(objective - self._first_objective)
+        return max(min(2e-4 * abs(objective), 1e-2 * price_of_safety), 1e-6 * self._span)
 
     def _known(self) -> tuple[Array, ...]:
         return _distinct([*self._problem.scenarios, *self._scenarios])
 
-    def _best_so_far(self, status: Status, message: str) -> Candidate:
+    def _unfinished(self, status: Status, message: str) -> Candidate:
         if self._last is not None:
             return evolve(self._last.candidate, status=status, message=message, prices=None)
-        point = self._true_point(self._problem.start) if status == "limit" else None
-        return Candidate(status=status, point=point, message=message)
+        with contextlib.suppress(SimulationError):
+            return Candidate(status=status, point=self._true_point(self._reached), message=message)
+        return Candidate(status=status, message=message)
 
 
 def _distinct(points: Iterable[Array]) -> tuple[Array, ...]:
