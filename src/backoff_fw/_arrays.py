@@ -13,3 +13,8 @@ def flat(values: Any) -> Array:
     if hasattr(values, "full"):
         values = values.full()
     return np.array(values, dtype=float).ravel()
+
+
+def finite(values: Array) -> Array:
+    """The values with zero for NaN and infinity, as a slope at the edge of a domain has."""
+    return np.where(np.isfinite(values), values, 0.0)

@@ -11,8 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import attrs
+import casadi
+import numpy
+import scipy
 
 from backoff_fw._errors import SimulationError, TimeLimitError
+from backoff_fw._interrupts import passing_on_interrupts
 from backoff_fw._plugins.context import Context, Run
 from backoff_fw._plugins.method import Answer
 from backoff_fw._plugins.registry import Registry
@@ -51,7 +55,7 @@ def run(
 def conclude(context: Context, work: Callable[[], Answer]) -> Result:
     """Do the work, and add what every result holds."""
     state = context._run
-    with located(state.study):
+    with located(state.study), passing_on_interrupts():
         try:
             answer = work()
         except TimeLimitError as error:
@@ -74,10 +78,14 @@ def conclude(context: Context, work: Callable[[], Answer]) -> Result:
 
 
 def _provenance(state: Run) -> dict[str, Any]:
-    packages = {name: version(name) for name in ("backoff-fw", "casadi", "numpy", "scipy")}
+    packages = {module.__name__: module.__version__ for module in (casadi, numpy, scipy)}
     origins = {e.component: f"{e.origin} {e.version}".strip() for e in state.registry.entries}
     return {
-        "versions": {**packages, "python": platform.python_version()},
+        "versions": {
+            "backoff-fw": version("backoff-fw"),
+            **packages,
+            "python": platform.python_version(),
+        },
         "method": state.method.name,
         "parts": {
             role: {"name": c.part.name, "origin": origins[c.part], **attrs.asdict(c.options)}

@@ -38,7 +38,7 @@ RATE = '"u + w - y - 2*damping*v"'
         ("guess = 0.5 }", "guess = 0,5 }", "u", "decimal comma"),
         ("min = 0, max = 2", "min = 3, max = 2", "model.decisions.u", "above max"),
         ("min = 0, max = 2", "size = 1000000000, min = 0", "model.decisions.u.size", "the limit"),
-        ("min = 0, max = 2", "size = 3, min = [0, 1]", "model.decisions.u.min", "2 figures"),
+        ("min = 0, max = 2", "size = 1, min = [0, 1]", "model.decisions.u.min", "2 figures"),
         ("nominal = 0,", "nominal = 1,", "model.disturbances.w.nominal", "outside the range"),
         ("v = { guess = 0,", "v = {", "model.states.v", "`guess`"),
         ("v = { guess = 0, rate", "v = { guess = 0, rat", "model.states.v.rat", "'rate'"),
@@ -161,7 +161,7 @@ def test_files_as_people_save_them(tmp_path, save):
     assert saved.model.layout == clean.model.layout
     at = clean.model.layout.guesses
     for one, other in zip(saved.model.equations(*at), clean.model.equations(*at), strict=True):
-        assert np.array_equal(one, other)
+        assert np.array_equal(one.full(), other.full())
 
 
 def test_the_command_exits_2_and_keeps_standard_output_clean(tmp_path):

@@ -1,3 +1,5 @@
+import itertools
+import math
 import signal
 import subprocess
 import sys
@@ -6,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jsonschema
 import pytest
-from support import command, example, strict_json
+from support import command, example, ode_study, strict_json
 
 from backoff_fw import load_example, load_result, run
 from backoff_fw._examples import example_paths
@@ -112,3 +114,19 @@ def test_the_schema_takes_the_examples_and_refuses_a_wrong_key():
         "plugins.searcher": "x",
     }.items():
         assert not validator.is_valid(example("overshoot").with_values({key: value}).tables)
+
+
+def test_ctrl_c_is_not_lost_inside_an_integrator():
+    calls = itertools.count()
+
+    def rate(u, w, y):
+        if next(calls) == 3000:
+            signal.raise_signal(signal.SIGINT)
+        return u + math.sin(w) / 10 - y
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run(ode_study(states={"y": {"guess": 0.5, "rate": rate}}))
+    finally:
+        signal.signal(signal.SIGINT, previous)

@@ -41,7 +41,7 @@ def test_npy_and_mat(tmp_path):
     savemat(tmp_path / "plant.mat", {"A": np.eye(2), "B": B})
     assert np.array_equal(matrix_from(tmp_path, "B.npy"), B)
     assert np.array_equal(matrix_from(tmp_path, "plant.mat:B"), B)
-    with pytest.raises(StudyError, match="holds A, B. Pick one"):
+    with pytest.raises(StudyError, match=r"holds A, B\. Pick one"):
         matrix_from(tmp_path, "plant.mat")
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import io
 import re
+import threading
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
@@ -12,11 +13,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from backoff_fw.api import Array, Compiled, OperatingPoint
+from backoff_fw.api import Array, Compiled, OperatingPoint, passing_on_interrupts
 from backoff_fw_direct.interpolation import through_steps
 from backoff_fw_direct.stepping import STEPS_IN_A_STRETCH, SteppingSimulator, Stretch
 
 _MAX_FORWARD_DIRECTIONS = 8
+_STANDARD_ERROR = threading.Lock()
 
 
 class _StepRecorder(ca.Callback):  # type: ignore[misc]
@@ -121,8 +123,7 @@ class Cvodes(SteppingSimulator):
                     weights,
                     units,
                 )[0]
-        except RuntimeError as error:
-            _reason(error)
+        except RuntimeError:
             slopes = np.full(units.size, np.nan)
         if not np.isfinite(slopes).all():
             return super().gradient(point, disturbance, constraint, time)
@@ -249,14 +250,12 @@ class Cvodes(SteppingSimulator):
 
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
-    """CasADi writes SUNDIALS' complaints to Python's standard error. They become our errors."""
-    with contextlib.redirect_stderr(io.StringIO()):
+    """CasADi dumps a failed call to Python's standard error, and has no option against it."""
+    with _STANDARD_ERROR, contextlib.redirect_stderr(io.StringIO()), passing_on_interrupts():
         yield
 
 
 def _reason(error: RuntimeError) -> str:
-    """SUNDIALS' own word for a failure. CasADi wraps a Ctrl-C the same way: that is passed on."""
-    if "KeyboardInterrupt" in str(error):
-        raise KeyboardInterrupt from None
+    """SUNDIALS' own word for a failure."""
     flag = re.search(r"\b(?:CV|IDA)_[A-Z_]+", str(error))
     return flag[0] if flag else "the integrator failed"

@@ -17,8 +17,9 @@ from backoff_fw.api import (
     Solver,
     SolverOptions,
     StudyError,
+    passing_on_interrupts,
 )
-from backoff_fw_solvers.smooth import AsNonlinear, expressions, ipopt_options, passing_on_interrupts
+from backoff_fw_solvers.smooth import AsNonlinear, expressions, ipopt_options
 
 # Ipopt's return codes. 1 and 3 stop short of the tolerance: the core's check of the point decides.
 _STATUSES: dict[int, Any] = {

@@ -14,8 +14,9 @@ from backoff_fw.api import (
     Solver,
     SolverOptions,
     StudyError,
+    passing_on_interrupts,
 )
-from backoff_fw_solvers.smooth import AsNonlinear, expressions, ipopt_options, passing_on_interrupts
+from backoff_fw_solvers.smooth import AsNonlinear, expressions, ipopt_options
 
 _STATUSES: dict[str, Any] = {
     "Solve_Succeeded": "optimal",

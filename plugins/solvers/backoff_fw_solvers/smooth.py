@@ -1,9 +1,5 @@
 """What the back ends for NLPs share: every problem as CasADi expressions, and Ipopt's options."""
 
-import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import casadi as ca
@@ -69,25 +65,3 @@ def ipopt_options(options: SolverOptions) -> dict[str, Any]:
         "max_iter": 1000,
         **options.native,
     }
-
-
-@contextmanager
-def passing_on_interrupts() -> Iterator[None]:
-    """CasADi catches Ctrl-C, in Ipopt and in Python functions, and reports a mere failure."""
-    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if not usual or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    interrupts = []
-
-    def note(*_: Any) -> None:
-        interrupts.append(KeyboardInterrupt())
-        raise KeyboardInterrupt
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        if interrupts:
-            raise interrupts[0] from None

@@ -108,9 +108,9 @@ class _Check:
         context.progress("Verifying: a fresh search for the worst cases")
         starts = _distinct([*known, *map(self._worst_tried, range(scales.size))])
         cases = list(context.searcher.search(point, self._box, starts))
-        responses, repeated, gap = self._repeat(cases, scales)
+        responses, gap = self._repeat(cases, scales)
         excess = np.array([case.excess for case in cases])
-        every = "all " if len(corners) == 2**self._free.size else ""
+        every = "every corner" if len(corners) == 2**self._free.size else f"{len(corners)} corners"
         return Verification(
             point=point,
             violation=float(np.max(excess / scales, initial=0)),
@@ -119,9 +119,9 @@ class _Check:
             responses=responses,
             scales=scales,
             checked=(
-                f"{every}{len(corners)} corners and {len(self._tried) - len(corners)} other points",
+                f"{every} of the disturbance box and points inside it",
                 "a fresh gradient search",
-                f"the tightest {repeated} again in SciPy (they agree to {gap:.0e} of the limit)",
+                f"the tightest cases again in SciPy (the two agree to {gap:.0e} of the limit)",
                 *(["the eigenvalues at rest"] if point.states.size else []),
             ),
             warnings=self._warnings(),
@@ -173,9 +173,7 @@ class _Check:
     def _worst_tried(self, row: int) -> Array:
         return self._tried[int(np.argmax([peaks[row] for peaks in self._peaks]))]
 
-    def _repeat(
-        self, cases: list[WorstCase], scales: Array
-    ) -> tuple[dict[int, Trajectory], int, float]:
+    def _repeat(self, cases: list[WorstCase], scales: Array) -> tuple[dict[int, Trajectory], float]:
         """Run the tightest cases on the second simulator, and keep the worse of the two."""
         first = self._context.simulator
         second = self._context.with_part("simulator", "scipy").simulator
@@ -183,9 +181,17 @@ class _Check:
         order = np.argsort(-shares).tolist()
         binding = [row for row in order if shares[row] > -_NEARLY_BINDING]
         # A limit that no disturbance moves says nothing about the simulation.
-        moved = [row for row in order if np.ptp(self._peaks, axis=0)[row] > 0][:1]
+        moving = set(np.flatnonzero(np.ptp(self._peaks, axis=0)).tolist())
+        moved = [row for row in order if row in moving][:1]
         disturbances = _distinct([cases[row].disturbance for row in binding + moved + order[:1]])
         responses, gap = {}, 0.0
+        # The next tightest were found with rough steps. They get every digit, if not a second run.
+        for row in [row for row in order if row in moving][:_MAX_SCANNED]:
+            if not any(np.array_equal(cases[row].disturbance, w) for w in disturbances):
+                path = responses[row] = first.respond(self._point, cases[row].disturbance)
+                cases[row] = evolve(cases[row], excess=path.peak[row], time=path.peak_time[row])
+                if path.peak[row] > -_NEARLY_BINDING * scales[row]:
+                    disturbances.append(cases[row].disturbance)
         for disturbance in disturbances:
             self._context.progress("Verifying: the second simulator")
             one, other = (s.respond(self._point, disturbance) for s in (first, second))
@@ -200,7 +206,7 @@ class _Check:
                     cases[row] = evolve(where, excess=float(other.peak[row]))
                     if is_new:
                         responses[row] = other
-        return responses, len(disturbances), gap
+        return responses, gap
 
     def _note_ending(self, response: Trajectory) -> None:
         if response.ending != "settled":
@@ -209,7 +215,7 @@ class _Check:
     def _warnings(self) -> list[str]:
         warnings = []
         for ending, names in self._restless.items():
-            listed = ", ".join(list(names)[:6]) + (", ..." if len(names) > 6 else "")
+            listed = ", ".join(sorted(names)[:6]) + (", ..." if len(names) > 6 else "")
             if names:
                 warnings.append(_ENDINGS[ending].format(listed))
         return warnings

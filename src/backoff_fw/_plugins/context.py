@@ -14,6 +14,7 @@ import numpy as np
 from attrs import Factory, define, frozen
 
 from backoff_fw._errors import StudyError, TimeLimitError
+from backoff_fw._interrupts import raise_if_interrupted
 from backoff_fw._models.model import Model
 from backoff_fw._plugins.interfaces import ROLES
 from backoff_fw._solving.checked import CheckedSolver
@@ -154,6 +155,7 @@ class Context:
 
     def check_time(self) -> None:
         """Raise `TimeLimitError` once the time limit has passed. Call it in every long loop."""
+        raise_if_interrupted()
         if self.seconds_left() <= 0:
             raise TimeLimitError(f"The time limit of {self.settings.time_limit:g} s was reached.")
 

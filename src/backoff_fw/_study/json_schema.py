@@ -22,7 +22,7 @@ _RANGES = {"above": "exclusiveMinimum", "at_least": "minimum", "at_most": "maxim
 def study_schema(registry: Registry) -> dict[str, Any]:
     """Covers the installed plugins. Editors get draft 7, which they all know."""
     methods = registry.methods
-    controllers = {kind: record for m in methods for kind, record in m.controllers.items()}
+    controllers = {kind: record for m in methods[::-1] for kind, record in m.controllers.items()}
     kinds = {method.kind: [m for m in methods if m.kind == method.kind] for method in methods}
     settings = {kind: _merged([_record(m.Settings) for m in own]) for kind, own in kinds.items()}
     for kind, own in kinds.items():

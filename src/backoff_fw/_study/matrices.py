@@ -105,8 +105,10 @@ def _read_table(path: Path) -> list[list[float]]:
 
 
 def _separator(lines: list[str]) -> str | None:
-    last = re.sub(r'"[^"]*"', "", lines[-1])
-    return next((sign for sign in "\t;|," if sign in last), None)
+    """That of the lines without words, as a title may hold any sign."""
+    plain = [line for line in lines if not re.search(r"[^\W\d_eE]", line)] or lines[-1:]
+    unquoted = re.sub(r'"[^"]*"', "", "\n".join(plain))
+    return next((sign for sign in "\t;|," if sign in unquoted), None)
 
 
 def _cells(line: str, separator: str | None, path: Path) -> list[str]:

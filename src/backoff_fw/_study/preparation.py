@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from backoff_fw._errors import Mistake, StudyError, suggest
+from backoff_fw._interrupts import passing_on_interrupts
 from backoff_fw._models.model import Model
 from backoff_fw._plugins.context import Choice, Context, Run
 from backoff_fw._plugins.interfaces import ROLES
@@ -22,7 +23,7 @@ def prepare(
     study: Study, registry: Registry, progress: Callable[[str], None] | None = None
 ) -> Context:
     """The context of a run, or a StudyError with all the study's mistakes."""
-    with located(study):
+    with located(study), passing_on_interrupts():
         reader = TableReader(study.folder)
         top = reader.read(TopLevel, study.tables, "")
         if top.format > STUDY_FORMAT:
@@ -102,7 +103,8 @@ def _read_controller(
 ) -> Any:
     """The method's controller. Another method's is checked too, so that `--set` can switch."""
     own = method.controllers if method else {}
-    known = {kind: record for m in registry.methods for kind, record in m.controllers.items()}
+    # The built-ins come first, and a plugin must not replace their tables.
+    known = {kind: c for m in registry.methods[::-1] for kind, c in m.controllers.items()}
     if not table and not own:
         return None
     kind = str(table.get("kind", next(iter(own or known), ""))).casefold()

@@ -1,0 +1,26 @@
+"""The whole steam plant command beside its baseline, and at ten times the size."""
+
+import json
+import tempfile
+from pathlib import Path
+
+import measure
+import plants
+
+baseline = measure.process(Path(__file__).with_name("steam_baseline.py"), repeats=5)
+small = measure.command("run", "example:steam-plant", "--json", repeats=5)
+with tempfile.TemporaryDirectory() as folder:
+    study = plants.steam_plant(Path(folder) / "large.toml", copies=10)
+    large = measure.command("run", study, "--json", repeats=1)
+
+print(f"baseline: {float(baseline.output):.4f} in {baseline.seconds:.2f} s, not verified")
+for name, run in (("5 pulverizers", small), ("50 pulverizers", large)):
+    result = json.loads(run.output)
+    print(
+        f"{name}: {result['backoff']['objective']:.4f} in {run.seconds:.2f} s and "
+        f"{run.megabytes:.0f} MB, verified on {result['verification']['scenarios']} scenarios"
+    )
+measure.target("time over the baseline's", small.seconds / baseline.seconds, 0.5)
+measure.target("megabytes", small.megabytes, 400)
+measure.target("time at 50 pulverizers over that at 5", large.seconds / small.seconds, 30)
+measure.target("seconds for --help", measure.command("--help", repeats=9).seconds, 0.3)
