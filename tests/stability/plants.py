@@ -59,7 +59,9 @@ def random_plant(seed):
     def limits():
         return {"min": -rng.uniform(0.3, 1.2), "max": rng.uniform(0.3, 1.2)}
 
-    inputs = {f"u{i}": limits() | {"max_move": rng.uniform(0.2, 0.8)} for i in range(rng.integers(1, 3))}
+    inputs = {
+        f"u{i}": limits() | {"max_move": rng.uniform(0.2, 0.8)} for i in range(rng.integers(1, 3))
+    }
     outputs = {f"y{i}": limits() for i in range(rng.integers(1, 3))}
     channels = {
         y: {

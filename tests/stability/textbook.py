@@ -29,7 +29,7 @@ class Textbook:
         self.model, self.tuning = tables["model"], tables["controller"]
         self.inputs, self.outputs = self.model["inputs"], self.model["outputs"]
         self.N, m, n = self.tuning["coefficients"], len(self.inputs), len(self.outputs)
-        P, M = self.tuning["prediction_horizon"], self.tuning["control_horizon"]
+        P, M = self.tuning["prediction_horizon"], self.tuning.get("control_horizon", 1)
         self.H = self.impulse(self.N)
         unit = np.eye(M * m + self.N * m + n)
         moves, past = unit[: M * m].reshape(M, m, -1), unit[M * m : -n].reshape(self.N, m, -1)
@@ -77,7 +77,9 @@ class Textbook:
         times = self.model["sample_time"] * np.arange(length + 1)
         for i, output in enumerate(self.outputs):
             for source, channel in self.model["channels"].get(output, {}).items():
-                error = sum(v * (errors or {}).get(e, 0) for e, v in channel.get("gain_error", {}).items())
+                error = sum(
+                    v * (errors or {}).get(e, 0) for e, v in channel.get("gain_error", {}).items()
+                )
                 response = (channel["gain"] + error) * np.diff(step_response(channel, times))
                 H[:, i, list(self.inputs).index(source)] = response
         return H
@@ -145,7 +147,9 @@ class Textbook:
         found = []
 
         def is_feasible(margins):
-            return linprog(np.zeros(len(bounds)), -margins[:, :-1], margins[:, -1], bounds=bounds).success
+            return linprog(
+                np.zeros(len(bounds)), -margins[:, :-1], margins[:, -1], bounds=bounds
+            ).success
 
         def visit(rows):
             if np.linalg.matrix_rank(self.A[rows]) < len(rows):

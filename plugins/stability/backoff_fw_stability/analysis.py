@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections import Counter
 from collections.abc import Iterable
 from typing import Literal
@@ -12,6 +13,7 @@ from attrs import frozen
 
 from backoff_fw.api import Array, Context, PredictiveLoop, TimeLimitError
 from backoff_fw_stability.cells import Cells
+from backoff_fw_stability.contraction import stays_clear_of_limits
 from backoff_fw_stability.locator import Locator
 from backoff_fw_stability.multipliers import has_multiplier
 from backoff_fw_stability.pieces import Laws
@@ -19,7 +21,8 @@ from backoff_fw_stability.program import Active, Program
 from backoff_fw_stability.search import OUT_OF_TIME, Listing, list_sets
 from backoff_fw_stability.simulation import FAILURES, Runs
 
-MAX_LATER_SETS = 500
+_MAX_LATER_SETS = 500
+_CHEAP_STATES = 200
 _SAMPLES = 2000
 _MAX_HULL_DIMENSION = 4
 
@@ -55,7 +58,10 @@ class Analysis:
         *,
         quick: bool = False,
     ) -> None:
-        self._context, self._max_sets, self._runs, self._quick = context, max_sets, runs, quick
+        self._context, self._runs, self._quick = context, runs, quick
+        cost = max(1, (len(loop.A) / _CHEAP_STATES) ** 2)
+        self._max_sets = math.ceil(max_sets / cost)
+        self._max_later = math.ceil(_MAX_LATER_SETS / cost)
         self.program = Program(loop, context)
         self.true = Program(loop.exact, context) if loop.exact else self.program
         self.laws = Laws(self.program, above_one_only=quick)
@@ -67,7 +73,7 @@ class Analysis:
         self.outcomes: Counter[str] = Counter()
         self.witnesses: list[Witness] = []
         self.replay: tuple[Witness, Runs] | None = None
-        self.certificate: Literal["multiplier", "cells"] | None = None
+        self.certificate: Literal["multiplier", "contraction", "cells"] | None = None
         self.is_nominally_proven = False
         self.stopped = ""
 
@@ -83,7 +89,7 @@ class Analysis:
     def verdict(self) -> Literal["stable", "no_instability_found", "at_risk", "unstable"]:
         if self.replay:
             return "unstable"
-        if self.unstable_sets or self.fragile_sets:
+        if self.unstable_sets or self.fragile_sets or not (self.sets or self.stopped):
             return "at_risk"
         return "stable" if self.certificate and not self.stopped else "no_instability_found"
 
@@ -208,7 +214,7 @@ class Analysis:
     def _meet(self, sets: Iterable[Active]) -> None:
         for active in sets:
             if active not in self.listing.points and active not in self.later:
-                if len(self.later) < MAX_LATER_SETS:
+                if len(self.later) < self._max_later:
                     self.later[active] = None
                 else:
                     self.unjudged.add(active)
@@ -217,6 +223,8 @@ class Analysis:
         self._context.progress("seeking a certificate")
         if has_multiplier(self.true):
             self.certificate = "multiplier"
+        elif self.true.hit.any() and stays_clear_of_limits(self.true):
+            self.certificate = "contraction"
         elif not self.infeasible_share:
             cells = Cells(self.true)
             self.is_nominally_proven = cells.follow()

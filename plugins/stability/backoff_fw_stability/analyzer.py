@@ -19,7 +19,10 @@ _MAX_POLES = 3
 @frozen
 class ActiveSetsOptions:
     max_sets: int = option(
-        5000, at_least=1, at_most=100_000, doc="The search stops when it has found this many sets."
+        5000,
+        at_least=1,
+        at_most=100_000,
+        doc="The search stops at this many sets; sooner for a loop of more than 200 states.",
     )
     runs: int = option(
         256, at_least=16, at_most=4096, doc="The most simulations in the search for a witness."

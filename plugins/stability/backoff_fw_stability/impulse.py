@@ -60,6 +60,10 @@ class ImpulseResponse(Approximator):
                     f"is so short that the plant needs more than the limit of {MAX_COEFFICIENTS} "
                     "coefficients to settle. Raise it, or give controller.coefficients.",
                 )
+        if not (plant.C @ responses[:length]).any():
+            raise StudyError.at(
+                "controller.coefficients", "ends before the shortest dead time does. Raise it."
+            )
         from_past, inputs = np.hstack(list(responses[:length])), plant.B.shape[1]
         size = length * inputs
         matrices = StateSpace(

@@ -115,8 +115,10 @@ class StabilityMethod(Method):
         ]
         for output in layout.outputs:
             samples = np.divide(output.delay, layout.sample_time or 1)
-            if not np.allclose(samples, np.rint(samples), rtol=0, atol=1e-9):
-                key = f"model.outputs.{output.name}.measurement_delay"
+            key = f"model.outputs.{output.name}.measurement_delay"
+            if np.max(samples) > MAX_STATES:
+                found.append(Mistake(key, f"is past the limit of {MAX_STATES} samples. Lower it."))
+            elif not np.allclose(samples, np.rint(samples), rtol=0, atol=1e-9):
                 found.append(Mistake(key, "must be a multiple of sample_time. Round it."))
         return found
 
@@ -173,8 +175,6 @@ class StabilityMethod(Method):
             values["changes"] = Mender(
                 context, self._setup, found.evidence, analyzer.options
             ).trials()
-        if found.evidence.get("active_sets") == []:
-            return Answer("infeasible", values, "It is proven that no start has a feasible QP.")
         return Answer("solved", values)
 
     def _warn(self) -> None:

@@ -23,6 +23,7 @@ from backoff_fw_stability.value_sets import ValueSets
 _CIRCLE = 1 + 1e-7
 _NEGLIGIBLE = 1e-5
 _GAP = 1.01
+_COARSE = 6
 _WORK = 2e7
 
 
@@ -87,29 +88,28 @@ class Robustness:
 
     def _tighten(self, rays: _Rays, sets: ValueSets, upper: float) -> float:
         """Try to prove a bound just above the lower one; bisect where that fails."""
-        failed = 0.0
+        unproven = 0.0
         for _ in range(6):
-            floor = max(rays.mu, failed)
-            # Once the work is spent, only the difference between robust and not is worth more.
-            if upper <= _GAP**2 * floor or (self._work > _WORK and not floor < 1 <= upper):
+            floor = max(rays.mu, unproven)
+            if upper <= _GAP**2 * floor:
                 break
-            trial = (
-                _GAP * floor if rays.mu > failed else (floor + upper) / 2 if floor else upper / 8
-            )
             if self._work > _WORK:
-                trial = 1 - 1e-9
+                # From here on, only the difference between robust and not is worth the work.
+                if not (floor < 0.99 < upper and self._work < 4 * _WORK):
+                    break
+                trial = 0.99
+            elif rays.mu > unproven:
+                trial = _GAP * rays.mu
+            else:
+                trial = (floor + upper) / 2 if floor else upper / 8
             suspects = sets.suspects(1 / trial, np.flatnonzero(_GAP * rays.ceiling >= trial))
             self._work += sets.spent()
-            if suspects is None or (len(suspects) and self._work > _WORK):
-                break
-            if len(suspects):
-                failed = trial / _GAP
-                before = rays.mu
-                for direction in suspects:
-                    rays.shoot(direction)
-                failed = trial if rays.mu == before else failed
-            else:
+            if suspects is not None and not len(suspects):
                 upper = trial
+                continue
+            unproven = trial
+            if suspects is not None:
+                rays.shoot(suspects)
         return upper
 
 
@@ -143,41 +143,41 @@ class _Rays:
         """Try every corner of a few errors; of many, flip one sign at a time while that gains."""
         count = self._T.shape[1]
         if count <= 4:
-            for signs in itertools.product((1.0, -1.0), repeat=count - 1):
-                self.shoot(np.array([1.0, *signs]))
-            return
-        for corner in (np.ones(count), self._likely_corner()):
-            self.shoot(corner)
-        before = -1.0
-        while self.mu > before * (1 + 1e-6):
+            corners = np.array(
+                [(1, *signs) for signs in itertools.product((1, -1), repeat=count - 1)]
+            )
+        else:
+            traces = np.trace(self._T[self.ceiling.argmax()], axis1=1, axis2=2)
+            corners = np.array([np.ones(count), np.where(traces.real < 0, -1, 1)])
+        self.shoot(corners, _COARSE)
+        before = 0.0
+        while count > 4 and self.errors is not None and self.mu > before * _GAP:
             before = self.mu
-            for flip in 1 - 2 * np.eye(count):
-                self.shoot(flip * (corner if self.errors is None else np.sign(self.errors)))
+            self.shoot((1 - 2 * np.eye(count)) * np.sign(self.errors), _COARSE)
+        self.shoot(corners[:2] if self.errors is None else self.errors[None])
 
-    def _likely_corner(self) -> Array:
-        traces = np.trace(self._T[self.ceiling.argmax()], axis1=1, axis2=2)
-        return np.where(traces.real < 0, -1.0, 1.0)
-
-    def shoot(self, direction: Array) -> None:
-        """Look along a direction and its opposite, at the angles that could beat the best."""
-        direction = direction / (abs(direction).max() or 1)
-        best = max(self.mu, self._floor)
-        intervals = np.flatnonzero(_GAP * self.ceiling > best)
+    def shoot(self, directions: Array, stride: int = 1) -> None:
+        """Look along each direction and its opposite, at the angles that could beat the best."""
+        directions = directions / abs(directions).max(axis=1, keepdims=True).clip(1e-100)
+        nodes = np.r_[np.arange(0, len(self._T) - 1, stride), len(self._T) - 1]
+        ceiling = np.maximum.reduceat(self.ceiling, nodes[:-1])
+        intervals = np.flatnonzero(_GAP * ceiling > max(self.mu, self._floor))
         needed = np.union1d(intervals, intervals + 1)
-        values = np.zeros((len(self._T), self._T.shape[-1]), dtype=complex)
-        values[needed] = _eigenvalues(self._T[needed], direction)
-        for value in values[[0, -1]].ravel():
-            self._offer(value, direction)
+        values = np.zeros((len(nodes), len(directions), self._T.shape[-1]), dtype=complex)
+        values[needed] = _eigenvalues(self._T[nodes[needed]], directions)
+        for end, ray, which in np.ndindex(2, *values.shape[1:]):
+            self._offer(values[-end, ray, which], directions[ray])
         left, right = values[intervals], values[intervals + 1]
-        nearest = abs(left[:, :, None] - right[:, None, :]).argmin(axis=2)
-        right = np.take_along_axis(right, nearest, axis=1)
-        rows, columns = np.nonzero(left.imag * right.imag < 0)
-        left, right = left[rows, columns], right[rows, columns]
+        nearest = abs(left[..., None] - right[:, :, None]).argmin(axis=3)
+        right = np.take_along_axis(right, nearest, axis=2)
+        rows, rays, _ = crossing = np.nonzero(left.imag * right.imag < 0)
+        left, right = left[crossing], right[crossing]
         guesses = abs(left + (right - left) * left.imag / (left - right).imag)
-        for index in np.argsort(-guesses):
+        for index in np.argsort(-guesses)[:8]:
+            span, direction = nodes[intervals[rows[index]] :][:2], directions[rays[index]]
             if _GAP * guesses[index] > max(self.mu, self._floor):
-                span = self._angles[intervals[rows[index]] :][:2]
-                self._offer(self._crossing(direction, span, left[index], right[index]), direction)
+                value = self._crossing(direction, self._angles[span], left[index], right[index])
+                self._offer(value, direction)
 
     def _crossing(self, direction: Array, span: Array, left: complex, right: complex) -> complex:
         """The eigenvalue that runs from `left` to `right`, where it crosses the real axis."""
@@ -185,7 +185,7 @@ class _Rays:
 
         def value(share: float) -> complex:
             angle = span[:1] + share * np.diff(span)
-            values = _eigenvalues(self._transfers(angle), direction)[0]
+            values = _eigenvalues(self._transfers(angle), direction[None])[0, 0]
             return complex(values[abs(values - left - share * (right - left)).argmin()])
 
         ends = {0.0: left.imag, 1.0: right.imag}
@@ -196,5 +196,6 @@ class _Rays:
             self.mu, self.errors = float(abs(value.real)), direction / value.real
 
 
-def _eigenvalues(T: Array, direction: Array) -> Any:
-    return np.linalg.eigvals(np.tensordot(T, direction, axes=(1, 0)))
+def _eigenvalues(T: Array, directions: Array) -> Any:
+    sums = directions @ T.reshape(*T.shape[:2], T.shape[2] ** 2)
+    return np.linalg.eigvals(sums.reshape(*sums.shape[:2], *T.shape[2:]))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from backoff_fw_stability.analysis import MAX_LATER_SETS, Analysis
+from backoff_fw_stability.analysis import Analysis
 
 OUTCOMES = {
     "diverges": "diverges",
@@ -21,7 +21,7 @@ def reason(analysis: Analysis) -> str:
         )
     if analysis.unjudged and analysis.verdict != "unstable":
         sentences.append(
-            f"Of the sets met after the first step, {MAX_LATER_SETS} were judged and "
+            f"Of the sets met after the first step, {len(analysis.later)} were judged and "
             f"{len(analysis.unjudged)} rarer ones were not."
         )
     return " ".join(sentences)
@@ -72,6 +72,11 @@ def _certificate(analysis: Analysis) -> str:
         return (
             "Every step within the range of the disturbances was followed, region by region: "
             "the QP stays feasible and the loop settles. Other sequences are not covered."
+        )
+    if analysis.certificate == "contraction":
+        return (
+            "No step within the range of the disturbances brings the loop to a limit, whatever the "
+            "gain errors, and without limits it is a contraction. Larger steps are not covered."
         )
     errors = ", and all gain errors within their range" * bool(analysis.true.hit.any())
     return (

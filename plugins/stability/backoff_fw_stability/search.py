@@ -21,6 +21,14 @@ from backoff_fw_stability.program import Active, Piece, Program, UnsolvedError, 
 MAX_DIMENSION = 8
 OUT_OF_TIME = "study.time_limit did not leave enough time"
 _TESTS_FOR_EACH_SET = 20
+_STEP = 1e-6
+
+_Facet = tuple[Polytope, Array]
+"""A region, and the margin that is zero on the facet."""
+
+
+class _TooLargeError(Exception):
+    pass
 
 
 @define
@@ -47,7 +55,9 @@ def list_sets(program: Program, max_sets: int, seeds: Sequence[Active] = ()) -> 
         listing.stopped = f"more than {MAX_DIMENSION} disturbances and steady inputs vary"
         return listing
     try:
-        _walk(program, listing, [*_seeds(program), *seeds], max_sets)
+        _Walk(program, listing, max_sets).run([*_seeds(program), *seeds])
+    except _TooLargeError as error:
+        listing.stopped = str(error)
     except TimeLimitError:
         listing.stopped = OUT_OF_TIME
     except UnsolvedError as error:
@@ -55,49 +65,85 @@ def list_sets(program: Program, max_sets: int, seeds: Sequence[Active] = ()) -> 
     return listing
 
 
-def _walk(program: Program, listing: Listing, seeds: list[Active], max_sets: int) -> None:
-    """Add the regions that can be reached from the seeds."""
-    cube, excess = Polytope.cube(program.starts.dimension), program.first_excess()
-    mirror = np.r_[-np.ones(cube.dimension), 1.0][:, None]
-    symmetric = program.is_symmetric
-    # Half of the time is kept for judging the sets that were found.
-    reserve = program.context.seconds_left() / 2
-    queue, tested = deque(seeds), set[Active]()
-    while queue:
-        active = queue.popleft()
-        if active in tested:
-            continue
-        if len(tested) > _TESTS_FOR_EACH_SET * max_sets:
-            listing.stopped = f"it tested {len(tested)} sets, the most that max_sets allows"
-            return
-        if program.context.seconds_left() < reserve:
+class _Walk:
+    """From region to region. Each queued set comes with the facet that led to it, if one did."""
+
+    def __init__(self, program: Program, listing: Listing, max_sets: int) -> None:
+        self._program, self._listing, self._max_sets = program, listing, max_sets
+        self._cube, self._excess = Polytope.cube(program.starts.dimension), program.first_excess()
+        self._queue: deque[tuple[Active, _Facet | None]] = deque()
+        self._tested: set[Active] = set()
+        self._idle: set[Active] = set()
+        self._tests = 0
+        # Half of the time is kept for judging the sets that were found.
+        self._reserve = program.context.seconds_left() / 2
+
+    def run(self, seeds: Sequence[Active]) -> None:
+        self._queue.extend((seed, None) for seed in seeds)
+        is_symmetric = self._program.is_symmetric
+        while self._queue:
+            active, facet = self._queue.popleft()
+            if active not in self._tested:
+                image = tuple(sorted(limit ^ 1 for limit in active)) if is_symmetric else active
+                self._tested |= {active, image}
+                if piece := self._program.piece(active):
+                    self._test(piece, image)
+            if facet and active in self._idle:
+                self._step_over(*facet)
+
+    def _count(self) -> None:
+        self._tests += 1
+        if self._tests > _TESTS_FOR_EACH_SET * (self._max_sets + 100):
+            raise _TooLargeError(f"the search made {self._tests} tests, all that max_sets allows")
+        if self._program.context.seconds_left() < self._reserve:
             raise TimeLimitError
-        image = tuple(sorted(limit ^ 1 for limit in active)) if symmetric else active
-        tested |= {active, image}
-        if (piece := program.piece(active)) is None:
-            continue
-        margins = program.margins(piece, excess)
+
+    def _test(self, piece: Piece, image: Active) -> None:
+        """Tests II and III, as one polytope. Unless it is empty, list it and go on from it."""
+        self._count()
+        program, listing, cube = self._program, self._listing, self._cube
+        margins = program.margins(piece, self._excess)
         if (region := cube.where(margins)) is None:
-            continue
-        values = margins @ region.vertices
-        # A limit that is only touched, with no multiplier, changes nothing. Such a set is not
-        # listed, but the way to the next region may lead through it.
-        is_idle = region.is_flat and (values[piece.indices].max(axis=1) < 10 * TOLERANCE).any()
-        if not is_idle:
-            if len(listing.points) + len({active, image}) > max_sets:
-                listing.stopped = f"there are more than max_sets = {max_sets}"
-                return
-            listing.add(image, Polytope(mirror * region.vertices, region.faces))
-            listing.add(active, region)
-            program.context.progress(f"{len(listing.points)} active sets")
-        elif cube.dimension == 1:
-            # Limits at the value of rest all meet in one point. Step over their combinations.
-            beside = (region.center[:, None] + [[-1e-5, 1e-5], [0, 0]]).clip(-1, 1)
-            queue.extend(Locator(program).sets_at(beside))
-            continue
-        touching = (values < 10 * TOLERANCE).sum(axis=1)
-        for limit in np.flatnonzero(touching >= (max(cube.dimension, 1) if is_idle else 1)):
-            queue.extend(_across(program, piece, int(limit)))
+            return
+        is_zero = margins @ region.vertices < 10 * TOLERANCE
+        # A limit that is only touched, with no multiplier, changes nothing.
+        if idle := piece.indices[is_zero[piece.indices].all(axis=1)].tolist():
+            self._idle |= {piece.active, image}
+            if not region.is_flat:
+                self._queue.append((toggled(piece.active, *idle), None))
+            return
+        if len(listing.points) + len({piece.active, image}) > self._max_sets:
+            raise _TooLargeError(f"the search stopped at its limit of {self._max_sets} sets")
+        mirror = np.r_[-np.ones(cube.dimension), 1.0][:, None]
+        listing.add(image, Polytope(mirror * region.vertices, region.faces))
+        listing.add(piece.active, region)
+        program.context.progress(f"{len(listing.points)} active sets")
+        for limit in np.flatnonzero(is_zero.any(axis=1)).tolist():
+            is_facet = is_zero[limit].sum() >= cube.dimension and abs(margins[limit]).max() > _STEP
+            facet = (region, margins[limit]) if is_facet else None
+            self._queue.extend((active, facet) for active in _across(program, piece, limit))
+
+    def _step_over(self, region: Polytope, margin: Array) -> None:
+        """Where many limits meet in one facet, solve QPs just beyond it until it is covered.
+
+        That happens at a limit of zero, and trying every combination of them would never end.
+        """
+        program, dimension = self._program, self._cube.dimension
+        facet, outward = region.cut(-margin @ region.vertices), np.r_[-margin[:-1], 0][:, None]
+        beyond = Polytope(facet.vertices + _STEP * outward / abs(margin).max(), facet.faces)
+        sides = np.c_[np.r_[np.eye(dimension), -np.eye(dimension)], np.ones(2 * dimension)]
+        parts = [beyond.where(sides) if facet.vertices.size else None]
+        while parts and (part := parts.pop()):
+            self._count()
+            for active in Locator(program).sets_at(part.center[:, None]):
+                self._queue.append((active, None))
+                piece = program.piece(active)
+                assert piece is not None
+                for row in program.margins(piece, self._excess):
+                    values = row @ part.vertices
+                    if values.min() < -10 * TOLERANCE and values.max() > TOLERANCE:
+                        parts.append(part.cut(-values))
+                        part = part.cut(values)
 
 
 def _across(program: Program, piece: Piece, limit: int) -> Iterator[Active]:

@@ -25,6 +25,10 @@ def summarize(result: Mapping[str, Any]) -> Summary:
     if witness := result.get("witness"):
         headline = f"Unstable: the loop {OUTCOMES[witness['outcome']]}."
         blocks.append(Note("Witness", tell(witness, result.get("time_unit", ""))))
+    elif (share := result.get("infeasible_share")) == 1:
+        headline = "At risk: the controller's QP has no solution."
+    elif share:
+        headline += f" Its QP has no solution for {100 * share:.3g} % of the starts."
     if result.get("reason"):
         blocks.append(Note("What that rests on", result["reason"]))
     sets, later = result.get("active_sets") or [], result.get("later_sets") or []
