@@ -115,6 +115,8 @@ class Findings:
             return f"{self._why_not_held(outcome)} ({certainty})."
         if outcome.reason == "constraint":
             return f"{outcome.limit} is broken before this controller can prevent it ({certainty})."
+        if outcome.reason == "runaway":
+            return f"the plant runs away before this controller can stop it ({certainty})."
         if outcome.reason == "undetected":
             return "no measurement shows it, and the plant does not recover by itself."
         if outcome.reason == "restless":
@@ -169,17 +171,12 @@ class Findings:
             warn(f"Never told apart from other disturbances in range: {self._names(vague)}.")
         if not plant.is_linear:
             warn("The model is nonlinear and solved locally, so each time is an upper bound.")
-        steps = (self.events[m].disturbance - plant.disturbance for m in self.checks)
-        fading = (plant.conditioned.fading(step, 0) for step in steps)
-        if slow := [
-            m
-            for m, f in zip(self.checks, fading, strict=True)
-            if f is not None and len(f) and self._lingers(m)
-        ]:
+        lingering = (member for member, check in self.checks.items() if check.lingers)
+        if slow := [member for member in lingering if self.outcomes[member].limit is None]:
             warn(
-                f"No input reaches a motion that these events start: {self._names(slow)}. It counts "
-                f"as at rest once it has faded to {self.context.settings.rest_tolerance:g} of its "
-                "size (study.rest_tolerance), and that wait sets their time."
+                f"No input reaches a motion that these events start: {self._names(slow)}. It "
+                f"counts as at rest once it has faded to {self.context.settings.rest_tolerance:g} "
+                "of its size (study.rest_tolerance), and that wait sets their time."
             )
         for name in dict.fromkeys(
             n for check in self.checks.values() for n in check.broken_between
@@ -190,9 +187,6 @@ class Findings:
                 "The plant is unstable, so that one long simulation magnifies its own rounding. "
                 f"These plans were checked in pieces: {self._names(cut)}."
             )
-
-    def _lingers(self, member: int) -> bool:
-        return self.outcomes[member].limit is None and self.checks[member].miss > 1e-12
 
     def _happens(self, member: int) -> bool:
         """False for the end of a range at which the disturbance rests anyway."""

@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 
-from attrs import evolve
-
 from backoff_fw.api import Context, Optimizer
 from backoff_fw_mintime.collocation import NonlinearProgram
 from backoff_fw_mintime.linear_program import LinearProgram
@@ -41,44 +39,53 @@ class Bisection(FinalStepOptimizer):
     provides = frozenset({"min_time", "nonlinear_min_time"})
 
     def fewest_steps(self, program: Program) -> int | None:
-        problem = program.problem
-        if len(problem.events) > 1:
+        problem, earliest = program.problem, program.first_possible
+        if len(problem.events) > 2:
             # Together the events take at least as long as each alone, which is far less work.
             for member in range(len(problem.events)):
-                alone = evolve(problem.only([member]), earliest=program.first_possible)
-                if (steps := _search(program_for(self.context, alone))) is None:
+                alone = program_for(self.context, problem.only([member]))
+                if (steps := _search(alone, earliest)) is None:
                     return None
-                program.first_possible = steps
-        return _search(program)
+                earliest = steps
+        return _search(program, earliest)
 
 
 def program_for(context: Context, problem: MinTimeProblem) -> Program:
-    return (LinearProgram if problem.plant.is_linear else NonlinearProgram)(context, problem)
+    """One program for each problem, so that no attempt is made twice."""
+    if not problem._programs:
+        kind = LinearProgram if problem.plant.is_linear else NonlinearProgram
+        problem._programs.append(kind(context, problem))
+    return problem._programs[0]  # type: ignore[no-any-return]
 
 
-def _search(program: Program) -> int | None:
-    """Bisection, which aims where the share would reach 1 for as long as that is quicker."""
-    problem = program.problem
-    idle = len(problem.given) if len(problem.given) <= problem.latest else 0
-    too_few, enough = program.first_possible - 1, problem.latest + 1
-    steps = program.first_possible if program.first_possible > idle else idle + 8
-    tried, widths = [(idle, 0.0)], [math.inf] * 3
+def _search(program: Program, earliest: int) -> int | None:
+    """Doubling and bisection, which aim where the share would reach 1 while that is quicker."""
+    latest, idle = program.problem.latest, len(program.problem.given)
+    too_few, enough = earliest - 1, latest + 1
+    steps = earliest if earliest > idle else idle + 4
+    below, widths = [(idle, 0.0)], [math.inf] * 3
+    above = None
     while enough - too_few > 1:
         steps = min(max(steps, too_few + 1), enough - 1)
         attempt = program.attempt(steps)
-        too_few, enough = (too_few, steps) if attempt.feasible else (steps, enough)
-        tried.append((steps, attempt.share))
-        crossing = _crossing(*tried[-2:])
-        if enough > problem.latest:
-            # The stride at least doubles, so a share that only creeps up costs few tries.
-            farthest = idle + 8 + (2 if crossing is None else 4) * (steps - idle)
-            steps = max(min(crossing or farthest, farthest), steps + 2 ** (len(tried) - 2))
+        if attempt.feasible:
+            enough, above = steps, (steps, attempt.share)
         else:
-            widths.append(enough - too_few)
-            inside = crossing is not None and too_few <= crossing <= enough
-            quick = widths[-1] <= widths[-4] / 2
-            steps = crossing if crossing and inside and quick else (too_few + enough) // 2
-    return enough if enough <= problem.latest else None
+            too_few = steps
+            below.append((steps, attempt.share))
+        # Past 1 the share levels off at what can be held for good, so tries below aim better.
+        aim = _crossing(*below[-2:]) if len(below) > 1 else None
+        if above is None:
+            farthest = steps + max(steps - idle, 4 if aim is None else 16)
+            # The stride grows in the end, so that a share which only creeps up costs few tries.
+            steps = max(min(aim or farthest, farthest), steps + 2 ** max(len(below) - 6, 0))
+            continue
+        if aim is None or aim > enough:
+            aim = _crossing(below[-1], above)
+        widths.append(enough - too_few)
+        quick = aim is not None and widths[-1] <= widths[-4] / 2
+        steps = aim if aim and quick else (max(too_few, min(idle, enough)) + enough) // 2
+    return enough if enough <= latest else None
 
 
 def _crossing(before: tuple[int, float], last: tuple[int, float]) -> int | None:

@@ -7,6 +7,7 @@ has a solution. A local solver's failure to close that slack proves nothing.
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -14,6 +15,7 @@ import numpy as np
 from attrs import frozen
 
 from backoff_fw.api import Array, Context, NonlinearProblem, SimulationError, Solution
+from backoff_fw_mintime.plant import Path
 from backoff_fw_mintime.program import (
     Attempt,
     Need,
@@ -101,9 +103,7 @@ class NonlinearProgram(Program):
         self._instant = self._scaled_equations()
         self._feasible: dict[int, tuple[_Transcription, Array]] = {}
 
-    def attempt(self, steps: int) -> Attempt:
-        if steps < self.first_possible:
-            return Attempt(False)
+    def _attempt(self, steps: int) -> Attempt:
         while True:
             transcription = self._transcribe(steps)
             solution = self.solve(transcription.problem, *_GAVE_UP)
@@ -119,8 +119,8 @@ class NonlinearProgram(Program):
 
     def plans(self, steps: int) -> tuple[Plan, ...]:
         if steps not in self._feasible:
-            self.attempt(steps)
-        transcription, x = self._feasible[steps]
+            self._attempt(steps)
+        transcription, x = self._feasible.pop(steps)
         upper = np.concatenate([[_CLOSED], transcription.problem.upper[1:]])
         cheapest = transcription.problem.changed(guess=x, upper=upper, parameters=[1.0])
         solution = self.solve(cheapest, *_GAVE_UP)
@@ -154,6 +154,24 @@ class NonlinearProgram(Program):
             return Need(None, limit=self.heaviest([np.zeros(3 * plant.lower.size), weights]))
         return self.needing(solution.x[2 : 2 + plant.lower.size] * events.input_unit)
 
+    def runs_away(self) -> bool:
+        return self._given_paths is None
+
+    def unavoidable(self) -> str | None:
+        for path in self._given_paths or ():
+            broken = (path.excess / self.plant.limit_sizes).max(axis=0, initial=0) > 10 * _CLOSED
+            if broken.any():
+                return self.plant.layout.constraints[int(np.argmax(broken))].name
+        return None
+
+    @cached_property
+    def _given_paths(self) -> list[Path] | None:
+        given = self.problem.given
+        try:
+            return [self.plant.simulate(given, event.disturbance) for event in self.problem.events]
+        except SimulationError:
+            return None
+
     def _scaled_equations(self) -> Any:
         """`Plant.equations` in this program's units, with the change in a sample for dynamics."""
         plant, zoom = self.plant, self.events.zoom
@@ -164,10 +182,11 @@ class NonlinearProgram(Program):
             states, unknowns, self.events.input_unit * u, d
         )
         change = dynamics - states if plant.layout.sampled else dynamics * plant.sample_time
+        sizes = plant.limit_sizes[plant.constraint_of]
         results = [
             change / unit,
             residuals,
-            excess * zoom / plant.conditioned.constraint_unit,
+            excess / np.minimum(sizes, plant.conditioned.constraint_unit / zoom),
             (outputs - plant.outputs) * zoom / plant.conditioned.output_unit,
         ]
         return ca.Function("instant", [x, z, u, d], results)

@@ -43,29 +43,26 @@ class Conditioned:
     def impulse(self, count: int) -> Array:
         """B, A B, A^2 B, ..."""
         while (known := len(self._impulse)) < count:
-            later = self.power(known) @ self._impulse[: count - known]
+            later = self.powers(known)[0] @ self._impulse[: count - known]
             self._impulse = np.concatenate([self._impulse, later])
         return self._impulse[:count]
 
     def seen(self, count: int) -> Array:
         """G, G A, G A^2, ..."""
         while (known := len(self._seen)) < count:
-            later = self._seen[: count - known] @ self.power(known)
+            later = self._seen[: count - known] @ self.powers(known)[0]
             self._seen = np.concatenate([self._seen, later])
         return self._seen[:count]
 
-    def power(self, exponent: int) -> Array:
-        return np.linalg.matrix_power(self.matrices.A, exponent)
-
-    def power_sum(self, count: int) -> Array:
-        """I + A + ... + A^(count - 1)"""
+    def powers(self, count: int) -> tuple[Array, Array]:
+        """A^count, and I + A + ... + A^(count - 1)."""
         A = self.matrices.A
-        total, power = np.zeros_like(A), np.eye(len(A))
+        power, total = np.eye(len(A)), np.zeros_like(A)
         for bit in f"{count:b}":
-            total, power = total + power @ total, power @ power
+            power, total = power @ power, total + power @ total
             if bit == "1":
-                total, power = total + power, power @ A
-        return total
+                power, total = power @ A, total + power
+        return power, total
 
     def follow(self, start: Array, pushes: Array) -> Array:
         """The states, the start included, where a row of `pushes` is added at each step."""

@@ -7,7 +7,6 @@ from typing import Any
 import casadi as ca
 import numpy as np
 from attrs import evolve, frozen
-from scipy import linalg
 
 from backoff_fw.api import Array, Compiled, StudyError
 
@@ -77,6 +76,8 @@ def linearize(
             raise StudyError.at("model.unknowns", message) from None
     dynamics, _, excess, outputs = np.vsplit(slopes, ends)
     if hold_time is not None:
+        from scipy import linalg
+
         square = np.pad(dynamics, ((0, u.numel() + d.numel()), (0, 0)))
         with np.errstate(all="ignore"):
             dynamics = linalg.expm(square * hold_time)[: x.numel()]
@@ -106,6 +107,8 @@ def invariant_span(A: Array, B: Array, least: float = 1e-10) -> Array:
 
 def split_modes(A: Array, radius: float) -> tuple[Array, int]:
     """Columns `V` that make `V^-1 A V` block diagonal, and how many modes lie within a radius."""
+    from scipy import linalg
+
     T, V, inside = linalg.schur(A, sort=lambda real, imag: abs(complex(real, imag)) <= radius)
     if 0 < inside < len(A):
         first, last = slice(inside), slice(inside, None)

@@ -28,9 +28,7 @@ class LinearProgram(Program):
         self.first_possible = max(problem.earliest, *map(self._faded, self.events.fading))
         self._feasible: dict[int, tuple[Transcription, LinearProblem, float]] = {}
 
-    def attempt(self, steps: int) -> Attempt:
-        if steps < self.first_possible:
-            return Attempt(False, 0.0, proven=True)
+    def _attempt(self, steps: int) -> Attempt:
         transcription = self._transcribe(steps)
         transcription.add_ending()
         problem, solution = self._largest_share(transcription)
@@ -43,8 +41,8 @@ class LinearProgram(Program):
 
     def plans(self, steps: int) -> tuple[Plan, ...]:
         if steps not in self._feasible:
-            self.attempt(steps)
-        transcription, problem, share = self._feasible[steps]
+            self._attempt(steps)
+        transcription, problem, share = self._feasible.pop(steps)
         # Where the limits are only just enough, rounding may leave the whole event outside.
         shares = [min(share, 1.0), min(share, 1.0) * _ENOUGH]
         while True:
@@ -68,6 +66,25 @@ class LinearProgram(Program):
             return Need(None, proven=proven)
         weights = [np.zeros(3 * inputs), abs(solution.duals[rows]).sum(axis=0)]
         return Need(None, limit=self.heaviest(weights), proven=proven)
+
+    def runs_away(self) -> bool:
+        """An unstable mode z+ = pole z + push is lost beyond |push| / (|pole| - 1) of its rest."""
+        conditioned, events = self.plant.conditioned, self.events
+        if conditioned.radius <= 1 + 1e-6 or not np.isfinite(events.upper - events.lower).all():
+            return False
+        m, middle = conditioned.matrices, (events.lower + events.upper) / 2
+        poles, vectors = np.linalg.eig(m.A.T)
+        unstable = abs(poles) > 1 + 1e-6
+        poles, by_inputs = poles[unstable], m.B.T @ vectors[:, unstable]
+        pushes = events.disturbances @ m.E.T @ vectors[:, unstable]
+        rest = (pushes + middle @ by_inputs) / (1 - poles)
+        held = (events.upper - middle) @ abs(by_inputs) / (abs(poles) - 1)
+        modes = np.zeros_like(pushes)
+        for inputs in events.given:
+            modes = poles * modes + pushes + inputs @ by_inputs
+            if np.any(abs(modes - rest) > held * (1 + 1e-6) + 1e-9):
+                return True
+        return False
 
     def unavoidable(self) -> str | None:
         if not self.events.slack.size:

@@ -46,14 +46,12 @@ class Sensors:
         taken = np.arange(len(outputs))[:, None] - self.delays
         return np.where(taken >= 0, outputs[np.maximum(taken, 0), self.measured] / self.unit, 0.0)
 
-    def response(self, disturbance: Array, steps: int, inputs: Array | None = None) -> Array:
+    def response(self, disturbance: Array, steps: int, inputs: Array) -> Array:
         """The record of a disturbance, less what the inputs would have done without it."""
         plant = self.plant
         if plant.is_linear:
             return self.linear_response(disturbance - plant.disturbance, steps)
         moves = np.zeros((steps, plant.lower.size))
-        if inputs is None:
-            return self.record(plant.simulate(moves, disturbance).outputs - plant.outputs)
         moves[: len(inputs)] = inputs
         paths = [plant.simulate(moves, values) for values in (disturbance, plant.disturbance)]
         return self.record(paths[0].outputs - paths[1].outputs)
@@ -65,7 +63,7 @@ class Sensors:
         with np.errstate(all="ignore"):
             for row in outputs:
                 row[:], state = m.C @ state + m.F @ step, m.A @ state + m.E @ step
-        return self.record(np.nan_to_num(outputs, posinf=0, neginf=0))
+        return self.record(np.nan_to_num(outputs).clip(-1e100, 1e100))
 
     def noise(self, records: Array) -> Array:
         """By step and output, the difference up to which records count as the same."""
@@ -75,18 +73,22 @@ class Sensors:
 
     def telling_records(self, events: Sequence[Event], context: Context) -> Array:
         """The events' records with the inputs at zero, for as long as they can tell anything."""
-        steps = self._horizon
+        plant, steps = self.plant, self._horizon
+        if plant.is_linear:
+            changes = (event.disturbance - plant.disturbance for event in events)
+            return np.array([self.linear_response(change, steps) for change in changes])
         while True:
+            context.check_time()
             try:
-                records = []
-                for event in events:
-                    context.check_time()
-                    records.append(self.response(event.disturbance, steps))
-                return np.array(records)
-            except SimulationError:  # Left alone, the plant runs away. It has shown itself by then.
+                idle = np.zeros((steps, plant.lower.size))
+                outputs = [plant.simulate(idle, event.disturbance).outputs for event in events]
+                break
+            except SimulationError:  # What it has shown by the time it runs away must do.
                 if steps == 1:
                     raise
                 steps = steps * 3 // 4
+        held = np.minimum(np.arange(self._horizon), steps - 1)
+        return np.array([self.record(rows[held] - plant.outputs) for rows in outputs])
 
     @property
     def _horizon(self) -> int:

@@ -157,7 +157,8 @@ class MinTime(Method):
     def _check_rest(self) -> None:
         plant = self._plant
         if not plant.matrices.slack.min(initial=0) >= -TOLERANCE * 1e-3:
-            name = plant.layout.constraints[int(np.argmin(plant.matrices.slack))].name
+            row = np.argmin(plant.matrices.slack)
+            name = plant.layout.constraints[plant.constraint_of[row]].name
             output, _, end = name.partition(".")
             is_output = end in ("min", "max") and output in plant.layout.outputs.labels
             key = f"model.outputs.{name}" if is_output else f"model.constraints.{output}"
@@ -182,3 +183,8 @@ def _stopping(planner: Planner, members: Sequence[int]) -> Iterator[None]:
         stop = Outcome(reason="failed", detail=str(error))
     for member in members:
         planner.outcomes.setdefault(member, stop)
+    if stop not in planner.outcomes.values() and members:
+        planner.context.warn(
+            f"The work stopped early ({stop.detail}). Events that look alike have the time of the "
+            "slowest of them, and some may be able to recover sooner."
+        )

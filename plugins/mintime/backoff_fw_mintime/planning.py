@@ -16,13 +16,22 @@ from backoff_fw_mintime.program import Attempt, Need, SolverStopped
 from backoff_fw_mintime.records import Event, MinTimeProblem, Plan, Recovery
 
 Reason = Literal[
-    "steady", "constraint", "restless", "undetected", "look_alike", "horizon", "limit", "failed"
+    "steady",
+    "constraint",
+    "runaway",
+    "restless",
+    "undetected",
+    "look_alike",
+    "horizon",
+    "limit",
+    "failed",
 ]
 Start = tuple[list[int], Array]
 """Events that look alike, and the inputs that they have had so far."""
 
 _BEYOND = 1e-7
-_MOST_ENTRIES = {True: 20_000_000, False: 50_000}
+# Of events x states x inputs x steps, which keeps an LP or an NLP within about 1 GB.
+_MOST_LINEAR, _MOST_NONLINEAR = 8_000_000, 50_000
 
 
 @frozen(eq=False, kw_only=True)
@@ -90,10 +99,11 @@ class Planner:
             if not self._improve(members, problem):
                 if left := self._explain(members, problem):
                     waiting.append((left, given))
-            elif (plan := self.outcomes[members[0]].plan) and (
-                parting := shared.min()
-            ) <= plan.steps:
-                waiting += split(self._shared, (members, plan.first(parting)))
+                continue
+            planned = [member for member in members if self.outcomes[member].plan]
+            plan = self.outcomes[planned[0]].plan if planned else None
+            if plan and (parting := shared.min()) <= plan.steps:
+                waiting += split(self._shared, (planned, plan.first(parting)))
 
     def _improve(self, members: list[int], problem: MinTimeProblem) -> bool:
         """Give the events the fastest plans, unless they have them. False if there are none."""
@@ -102,11 +112,12 @@ class Planner:
             if not program.attempt(inherited.steps - 1).feasible:
                 return True
             problem = evolve(problem, latest=inherited.steps - 1)
-        elif len(members) > 1 and problem.shared.min() == NEVER:
-            if (need := program.need()).beyond > _BEYOND:
-                outcome = Outcome(reason="look_alike", proven=need.proven)
-                self.outcomes |= dict.fromkeys(members, outcome)
-                return True
+        never_apart = len(members) > 1 and problem.shared.min() == NEVER
+        if never_apart and not inherited and (need := program.need()).beyond > _BEYOND:
+            self.outcomes |= dict.fromkeys(
+                members, Outcome(reason="look_alike", proven=need.proven)
+            )
+            return True
         plans = self._optimize(problem).plans
         if not plans:
             return bool(inherited) and not self.plant.is_linear
@@ -144,6 +155,8 @@ class Planner:
 
     def _failure(self, problem: MinTimeProblem, reason: Reason) -> Outcome | None:
         program = program_for(self.context, problem)
+        if program.runs_away():
+            return Outcome(reason="runaway", proven=self.plant.is_linear)
         if constraint := program.unavoidable():
             own = reason if len(problem.events) > 1 else "constraint"
             return Outcome(reason=own, limit=constraint, proven=True)
@@ -153,6 +166,10 @@ class Planner:
         return Outcome(reason=reason, limit=attempt.limit, share=share, horizon=problem.latest)
 
     def _optimize(self, problem: MinTimeProblem) -> Recovery:
+        program = program_for(self.context, problem)
+        # A search in vain goes out to the longest horizon, which NLPs are slow to do.
+        if program.runs_away() or (not self.plant.is_linear and program.unavoidable()):
+            return Recovery("infeasible")
         recovery: Recovery = self.context.optimizer.optimize(problem)
         if recovery.status == "limit" or recovery.status == "failed":
             raise SolverStopped(recovery.status, recovery.message)
@@ -168,13 +185,14 @@ class Planner:
         plant = self.plant
         moved = np.diff(given, axis=0, prepend=0).any(axis=1)
         entries = len(events) * plant.start.size * plant.lower.size
+        most = _MOST_LINEAR if plant.is_linear else _MOST_NONLINEAR
         return MinTimeProblem(
             plant=plant,
             events=tuple(events),
             given=given,
             shared=np.array([[NEVER]]) if shared is None else shared,
             earliest=int(np.flatnonzero(moved).max(initial=0)),
-            latest=min(self.context.settings.max_steps, _MOST_ENTRIES[plant.is_linear] // entries),
+            latest=min(self.context.settings.max_steps, most // entries),
         )
 
 

@@ -20,8 +20,10 @@ from backoff_fw.api import (
     StudyError,
     Values,
     Variables,
+    show,
 )
 from backoff_fw_mintime.conditioning import Conditioned
+from backoff_fw_mintime.kinks import smooth_pieces
 from backoff_fw_mintime.linear import linearize
 
 _LOOKS_PER_SAMPLE = 4
@@ -41,7 +43,8 @@ class Plant:
     """A model at its rest. Its state is the model's, then the past inputs still on their way.
 
     `equations` is a CasADi function `(states, unknowns, inputs, disturbances) -> (dynamics,
-    residuals, excess, outputs)` of the model's own states, and the inputs as they arrive.
+    residuals, excess, outputs)` of the model's own states, and the inputs as they arrive. A
+    constraint may have several rows in `excess`, and `constraint_of` tells whose each row is.
     `matrices` hold around the rest, and everywhere if `is_linear`.
     """
 
@@ -55,8 +58,11 @@ class Plant:
         values = Values(*model.equations(*s._replace(decisions=point.decisions, rest=point.rest)))
         symbols = [s.states, s.unknowns, s.inputs, s.disturbances]
         results = [values.dynamics, values.residuals, values.excess, values.outputs]
-        self.equations = ca.Function("plant", symbols, results)
         self._evaluate = Compiled(symbols, results)
+        pieces = [smooth_pieces(row) for row in ca.vertsplit(values.excess)]
+        self.constraint_of = np.repeat(np.arange(len(pieces)), list(map(len, pieces)) or 0)
+        results[2] = ca.vertcat(ca.SX(0, 1), *(row for rows in pieces for row in rows))
+        self.equations = ca.Function("plant", symbols, results)
         self.applied, self.remembered = _delay_lines(self.samples(inputs.stack("delay")))
         self.start = np.pad(point.states, (0, len(self.remembered)))
         self.unknowns = point.unknowns
@@ -90,6 +96,15 @@ class Plant:
         """`matrices` in the units and states that suit a solver."""
         return Conditioned(self.matrices, self.input_range, self.largest_steps, self.hides_states)
 
+    @cached_property
+    def limit_sizes(self) -> Array:
+        """Each constraint's limit, or where that is zero, its scale."""
+        limits = np.array([abs(constraint.limit or 0.0) for constraint in self.layout.constraints])
+        scales = np.zeros(limits.size)
+        by_row = np.maximum(self.matrices.slack, self.conditioned.constraint_unit)
+        np.maximum.at(scales, self.constraint_of, by_row)
+        return np.where(limits > 0, limits, scales)
+
     def steps_to_grow(self, factor: float) -> float:
         """The steps within which an error grows by no more than a factor; infinite if stable."""
         radius = self.conditioned.radius
@@ -108,8 +123,7 @@ class Plant:
             both = np.concatenate([past, row])
             u, past = self.applied @ both, self.remembered @ both
             try:
-                if z.size:
-                    z = self._solve_unknowns(z, np.concatenate([x, u, disturbance])).full().ravel()
+                z = self._unknowns_at(x, z, u, disturbance)
                 following, _, excess[step], outputs[step] = self._evaluate(x, z, u, disturbance)
                 if not self.layout.sampled:
                     following, z, between[step] = self._integrate(x, z, u, disturbance)
@@ -121,6 +135,24 @@ class Plant:
             x = following
             states[step + 1] = np.concatenate([x, past])
         return Path(states, outputs, excess, between)
+
+    def readings(self, path: Path, inputs: Array, disturbance: Array) -> Array:
+        """A path's outputs as they are measured: just before each move, which may show in them."""
+        size, z, u = self.layout.states.size, self.unknowns, np.zeros(self.lower.size)
+        readings = np.zeros((len(inputs), self.outputs.size))
+        for reading, state, row in zip(readings, path.states, inputs, strict=False):
+            z = self._unknowns_at(state[:size], z, u, disturbance)
+            reading[:] = self._evaluate(state[:size], z, u, disturbance)[3]
+            u = self.applied @ np.concatenate([state[size:], row])
+        return readings
+
+    def _unknowns_at(self, x: Array, guess: Array, u: Array, d: Array) -> Array:
+        if not guess.size:
+            return guess
+        try:
+            return np.ravel(self._solve_unknowns(guess, np.concatenate([x, u, d])).full())
+        except RuntimeError:
+            raise SimulationError("its unknowns have no solution", d) from None
 
     def _integrate(self, x: Array, z: Array, u: Array, d: Array) -> tuple[Array, Array, Array]:
         found = self._integrator(x0=x, z0=z, p=np.concatenate([u, d]))
@@ -167,11 +199,24 @@ def _operating_point(model: Model, disturbance: Array) -> OperatingPoint:
         resting = (v if v.has_nominal else evolve(v, nominal=0.0) for v in layout.disturbances)
         layout = evolve(layout, disturbances=Variables(resting))
         model = ExplicitModel(layout, model.equations, matrices)
+    # A state with an `initial` value has to be at rest too, and that value is its guess.
+    if layout.states.stack("pinned").any():
+        free = Variables(evolve(state, pinned=False) for state in layout.states)
+        model = ExplicitModel(evolve(layout, states=free), model.equations, matrices)
     try:
-        return model.steady_states.at(decisions)
+        point = model.steady_states.at(decisions)
     except SimulationError as error:
         message = f"{error}. Every event starts from rest: mend the guesses or nominal values."
         raise StudyError.at(error.key or "model", message) from None
+    for state in layout.states:
+        value = point.states[layout.states.spans[state.name]]
+        if state.pinned and not np.allclose(value, state.nominal, rtol=1e-6, atol=1e-9):
+            message = (
+                f"is not its value at rest, {show(value.squeeze().tolist())}, from which every "
+                "event starts. Use `guess`."
+            )
+            raise StudyError.at(f"model.states.{state.name}.initial", message)
+    return point
 
 
 def _delay_lines(delays: Any) -> tuple[Array, Array]:

@@ -54,10 +54,18 @@ class Program(ABC):
     def __init__(self, context: Context, problem: MinTimeProblem) -> None:
         self.context, self.problem, self.plant = context, problem, problem.plant
         self.first_possible = problem.earliest
+        self._attempts: dict[int, Attempt] = {}
 
-    @abstractmethod
     def attempt(self, steps: int) -> Attempt:
         """Whether every event can have recovered at this step."""
+        if steps < self.first_possible:
+            return Attempt(False, 0.0, proven=self.plant.is_linear)
+        if steps not in self._attempts:
+            self._attempts[steps] = self._attempt(steps)
+        return self._attempts[steps]
+
+    @abstractmethod
+    def _attempt(self, steps: int) -> Attempt: ...
 
     @abstractmethod
     def plans(self, steps: int) -> tuple[Plan, ...]:
@@ -81,9 +89,13 @@ class Program(ABC):
             f"{solution.message or 'it gave no cause'}",
         )
 
+    @abstractmethod
+    def runs_away(self) -> bool:
+        """Whether the given inputs leave the plant where no others can bring it back from."""
+
+    @abstractmethod
     def unavoidable(self) -> str | None:
         """A constraint that is proven to be broken, whatever the inputs after the given ones."""
-        return None
 
     def needing(self, inputs: Array, proven: bool = False) -> Need:
         plant = self.plant
@@ -106,7 +118,7 @@ class Program(ABC):
         if not stacked.max() > 1e-9:
             return None
         names = [f"{u}.{end}" for end in ("min", "max", "max_move") for u in layout.inputs.labels]
-        names += [constraint.name for constraint in layout.constraints]
+        names += [layout.constraints[index].name for index in self.plant.constraint_of]
         return names[int(np.argmax(stacked > stacked.max() * (1 - 1e-6)))]
 
 
@@ -116,7 +128,9 @@ def decision_tree(problem: MinTimeProblem, steps: int) -> Any:
     Events that look alike have the same number, so no plan can use what is not measured yet.
     """
     ahead = np.arange(len(problem.given), steps + 1)
-    first_alike = (problem.shared[:, :, None] > ahead).argmax(axis=1)
+    partings = np.unique(problem.shared)
+    alike = np.array([(problem.shared >= parting).argmax(axis=1) for parting in partings])
+    first_alike = alike[np.searchsorted(partings, ahead, side="right")].T
     _, numbers = np.unique(first_alike * (steps + 1) + ahead, return_inverse=True)
     tree = np.full((len(problem.events), steps + 1), -1)
     tree[:, ahead] = numbers.reshape(first_alike.shape)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from attrs import evolve, field, frozen
@@ -40,6 +40,7 @@ class MinTimeProblem:
     shared: NDArray[np.int64]
     earliest: int
     latest: int
+    _programs: list[Any] = field(init=False, factory=list, repr=False)
 
     def only(self, members: Sequence[int]) -> MinTimeProblem:
         """The same question for some of the events."""

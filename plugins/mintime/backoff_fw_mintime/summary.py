@@ -37,9 +37,9 @@ def summarize(result: Mapping[str, Any]) -> Summary:
         "plans"
     ):
         text = (
-            f"Plans simulated on the model: {checked['plans']}. They miss rest on target by at most "
-            f"{show(checked['miss'], 2)} of the motion, and break no limit by more than "
-            f"{show(checked['violation'], 2)} of it."
+            f"Plans simulated on the model: {checked['plans']}. They miss rest on target by at "
+            f"most {show(checked['miss'], 2)} of the motion. The largest excess over a limit is "
+            f"{show(checked['violation'], 2)} of that limit."
         )
         if result.get("proven") and result.get("status") == "solved":
             text += " One sample fewer is proven too few."
@@ -92,7 +92,10 @@ def _headline(result: Mapping[str, Any], worst: Mapping[str, Any]) -> str:
     bound = "" if result.get("proven") else "at most "
     if not result["index"]:
         return "No event moves the plant, so the index is 0."
-    return f"Recovery takes {bound}{time} for the worst event, {worst['name']}. It is held back by {_held_back(worst)}."
+    return (
+        f"Recovery takes {bound}{time} for the worst event, {worst['name']}. "
+        f"It is held back by {_held_back(worst)}."
+    )
 
 
 def _cell(event: Mapping[str, Any], key: str) -> Any:

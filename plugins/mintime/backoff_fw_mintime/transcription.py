@@ -21,7 +21,7 @@ class Rows:
 
     def __init__(self) -> None:
         self.count = 0
-        self._entries: list[list[Array]] = []
+        self._entries: list[Array] = []
         self._bounds: list[Array] = []
 
     def open(self, shape: Any, lower: Any, upper: Any) -> Any:
@@ -33,14 +33,17 @@ class Rows:
         return np.arange(first, self.count).reshape(shape)
 
     def put(self, rows: Any, columns: Any, values: Any) -> None:
-        entries = np.broadcast_arrays(rows, columns, values)
-        kept = abs(entries[2]) > 1e-14
-        self._entries.append([array[kept] for array in entries])
+        entries = np.empty((3, *np.broadcast(rows, columns, values).shape))
+        entries[0], entries[1], entries[2] = rows, columns, values
+        self._entries.append(entries.reshape(3, -1))
 
     def problem(self, cost: Array, **others: Any) -> LinearProblem:
-        rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))
+        """The finished problem. No row can be added after this."""
+        entries, self._entries = np.hstack(self._entries), []
+        rows, columns, values = entries[:, abs(entries[2]) > 1e-14]
         lower, upper = np.hstack(self._bounds)
-        matrix = sparse.csc_array((values, (rows, columns)), shape=(self.count, cost.size))
+        places = rows.astype(np.int32), columns.astype(np.int32)
+        matrix = sparse.csc_array((values, places), shape=(self.count, cost.size))
         return LinearProblem(cost=cost, matrix=matrix, row_lower=lower, row_upper=upper, **others)
 
 
@@ -164,18 +167,20 @@ class Transcription:
         """x[last] = A^length x[first] + the sum of A^(last - 1 - k) (B u[k] + E d)"""
         conditioned, rows = self.conditioned, self.rows
         knots = np.array(self.knots)
-        for length in np.unique(np.diff(knots)):
-            blocks = np.flatnonzero(np.diff(knots) == length)
+        lengths = knots[1:] - knots[:-1]
+        for length in set(lengths.tolist()):
+            blocks = np.flatnonzero(lengths == length)
             steps = knots[blocks, None] + np.arange(length)
             ends = self.state_columns[:, blocks + 1]
             new = rows.open(ends.shape, 0, 0)
             rows.put(new, ends, -1.0)
-            rows.put(new[..., None], self.state_columns[:, blocks, None], conditioned.power(length))
+            power, power_sum = conditioned.powers(length)
+            rows.put(new[..., None], self.state_columns[:, blocks, None], power)
             effects = conditioned.impulse(length)[::-1] * self.input_factors[steps][:, :, None]
             columns = self.input_columns[:, steps][:, :, :, None]
             rows.put(new[:, :, None, :, None], columns, effects)
             pushes = self.events.disturbances @ conditioned.matrices.E.T
-            rows.put(new, SHARE, (pushes @ conditioned.power_sum(length).T)[:, None])
+            rows.put(new, SHARE, (pushes @ power_sum.T)[:, None])
 
     def _add_moves(self) -> Any:
         limited = np.flatnonzero(np.isfinite(self.events.max_move))

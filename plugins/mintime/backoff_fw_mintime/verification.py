@@ -29,10 +29,13 @@ class Check:
 
     plan: Plan
     outputs: Array
+    readings: Array
     miss: float
     allowed_miss: float
     violation: float
     broken_between: tuple[str, ...]
+    lingers: bool
+    """Whether a motion that no input reaches has only faded, and not ended."""
     in_pieces: bool
 
     @property
@@ -90,35 +93,41 @@ class Verifier:
         )
         gaps = abs(np.array([part.states[-1] for part in pieces]) - path.states[[*cuts[1:], -1]])
         miss = max(
-            self._misses(event, path)[plan.steps :].max(), (gaps / self._scales(path)[0]).max()
+            self._misses(event, path)[plan.steps :].max(),
+            (gaps / self._scales(event, path)[0]).max(),
         )
-        fading = plant.conditioned.fading(event.disturbance - plant.disturbance, 0)
-        fades = not plan.inputs.any() or (fading is not None and len(fading))
-        broken = (path.between / self._limit_sizes() > TOLERANCE).any(axis=0)
+        fading = plant.conditioned.fading(event.disturbance - plant.disturbance, plan.steps)
+        left = np.zeros(0) if fading is None else abs(fading).max(axis=1, initial=0)
+        lingers = bool(left.size and left[-1] > 1e-12 * left.max())
+        fades = lingers or not plan.inputs.any()
+        broken = (path.between / plant.limit_sizes > TOLERANCE).any(axis=0)
         return Check(
             plan=plan,
             outputs=path.outputs[: plan.steps + 1],
+            readings=plant.readings(path, plan.inputs, event.disturbance),
             miss=float(miss),
             allowed_miss=TOLERANCE + (10 * self._settings.rest_tolerance if fades else 0),
             violation=self._violation(plan, path),
             broken_between=tuple(plant.layout.constraints[i].name for i in np.flatnonzero(broken)),
+            lingers=lingers,
             in_pieces=len(pieces) > 1,
         )
 
     def _misses(self, event: Event, path: Path) -> Array:
         """At each step, the distance from rest on target."""
-        state_scale, output_scale = self._scales(path)
+        state_scale, output_scale = self._scales(event, path)
         output_scale = np.maximum(output_scale, abs(event.target - self._plant.outputs))
         misses = (abs(path.outputs - event.target) / output_scale).max(axis=1)
         if self._plant.hides_states:
             return np.asarray(misses)
         return np.maximum(misses, (abs(np.diff(path.states, axis=0)) / state_scale).max(axis=1))
 
-    def _scales(self, path: Path) -> tuple[Array, Array]:
+    def _scales(self, event: Event, path: Path) -> tuple[Array, Array]:
         """How far each state and output has moved; if hardly at all, as far as the others have."""
         plant, units = self._plant, self._plant.conditioned
         moved = abs(path.states - plant.start).max(axis=0)
-        size = min(1.0, (moved / units.state_unit).max())
+        pushed = abs(plant.matrices.E @ (event.disturbance - plant.disturbance))
+        size = min(1.0, (np.maximum(moved, pushed) / units.state_unit).max())
         states = np.maximum(moved, size * units.state_unit) + 1e-5 * abs(plant.start) + 1e-300
         outputs = np.maximum(
             abs(path.outputs - plant.outputs).max(axis=0), size * units.output_unit
@@ -132,15 +141,9 @@ class Verifier:
         shares = [
             np.maximum(plant.lower - inputs, inputs - plant.upper) / plant.input_range,
             abs(np.diff(inputs, axis=0, prepend=0)) / plant.max_move - 1,
-            path.excess / self._limit_sizes(),
+            path.excess / plant.limit_sizes,
         ]
         return float(np.hstack([share.ravel() for share in shares]).max(initial=0))
-
-    def _limit_sizes(self) -> Array:
-        plant = self._plant
-        limits = np.array([abs(constraint.limit or 0.0) for constraint in plant.layout.constraints])
-        scales = np.maximum(plant.matrices.slack, plant.conditioned.constraint_unit)
-        return np.where(limits > 0, limits, scales)
 
 
 def foresighted(
@@ -149,7 +152,8 @@ def foresighted(
     """The events whose inputs differ from another's, or from zero, before their records do."""
     plant = sensors.plant
     count = max((check.plan.steps for check in checks.values()), default=0) + 1
-    outputs = [plant.outputs[None], *(check.outputs for check in checks.values())]
+    held = (np.vstack([check.readings, check.outputs[-1]]) for check in checks.values())
+    outputs = [plant.outputs[None], *held]
     records = np.array([sensors.record(Plan(y - plant.outputs).first(count)) for y in outputs])
     inputs = [np.zeros((count, plant.lower.size)), *(c.plan.first(count) for c in checks.values())]
     # The inputs add to the rounding, which must not hide the difference that was acted on.
