@@ -18,16 +18,17 @@ MOST_BLOCKS = 100_000
 _LATE_BLOCKS = 300
 _ROUGH = 1e-4
 """The largest miss, as a share of a value's swing, of looks that are close enough together."""
-_BAND = 1e-9
-"""A boundary counts as crossed once it is passed by this share of its argument's range. So a
+_BAND = 1e-13
+"""A boundary counts as crossed once it is passed by this share of its argument's size. So a
 trajectory that grazes it, or runs along it, cannot switch without end."""
 
 
 class Leg(NamedTuple):
-    """The plant is in `sector` from `time` on."""
+    """The plant is in `sector` from `time` on, and enters it with `rates`."""
 
     time: float
     sector: Sector
+    rates: Array
 
 
 class Span(NamedTuple):
@@ -80,7 +81,7 @@ class Response:
                 break
             if not self.legs:
                 self._begin(watched)
-            self.legs.append(Leg(time, sector))
+            self.legs.append(Leg(time, sector, generator.dot(state)))
             if not generator.size:
                 return
             crossing = self._follow(Flow(generator, watched), sector, time, state)  # Step 2.
@@ -95,10 +96,9 @@ class Response:
     def _begin(self, watched: Array) -> None:
         self._first = watched[:, -1]
         sizes = abs(watched[:, :-1]) @ self._plant.sizes[: self._point.states.size]
-        widths = self._plant.form.widths
-        self._band = _BAND * widths + 1e-14 * (sizes + abs(self._first))[self._arguments]
-        self._swings = 1e-5 * (sizes + abs(self._first)) + 1e-300
-        self._swings[self._arguments] += widths
+        sizes += abs(self._first)
+        self._band = _BAND * (sizes[self._arguments] + self._plant.form.widths)
+        self._swings = 1e-5 * sizes + 1e-300
         self._highest = self._first[self._excess]
         self._times.append(np.zeros(1))
         self._rows.append(self._first[None, self._excess.start :])
@@ -181,15 +181,15 @@ class Response:
         self._highest = np.maximum(self._highest, rows[:, : self._highest.size].max(axis=0))
         points = looks.points[: 3 * last + 4, self._excess]
         cresting = np.maximum(points[1::3], points[2::3]) > np.maximum(
-            points[3::3], self._highest + 1e-10 * self._swings[self._excess]
+            points[3::3], self._highest + 1e-12 * self._swings[self._excess]
         )
         for look, constraint in zip(*cresting.nonzero(), strict=True):
             curve = looks.between(look, self._excess.start + constraint)
-            top = int(curve.argmax())
-            if 0 < top < SHARES.size - 1:
-                before, at, after = curve[top - 1 : top + 2]
-                shift = (after - before) / (2 * (2 * at - before - after) + 1e-300)
-                crest, then = flow.reach(looks, int(look), (top + shift) * SHARES[1])
+            top = min(max(int(curve.argmax()), 1), SHARES.size - 2)
+            before, at, after = curve[top - 1 : top + 2]
+            share = (top + (after - before) / (2 * (2 * at - before - after))) * SHARES[1]
+            if 0 < share < 1:
+                crest, then = flow.reach(looks, int(look), share)
                 if crest < time:
                     self._crests.append((crest, flow.watched[kept].dot(then)))
 

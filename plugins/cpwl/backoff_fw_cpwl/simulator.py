@@ -47,8 +47,10 @@ class Sensitivity:
         along = plant.by_parameters(self._steady_slope)
         excess = slice(plant.form.size, plant.form.size + len(plant.layout.constraints))
         ends = [leg.time for leg in self._legs[1:]] + [self._end]
+        before = None
         for leg, end in zip(self._legs, ends, strict=True):
             generator, watched, _ = plant.reduced(leg.sector, along)
+            slopes = watched[excess, :-1]
             here = bisect_left(times, end) if leg is not self._legs[-1] else len(times)
             stops, times = times[:here], times[here:]
             for stop in stops + [end] * bool(times):
@@ -57,9 +59,19 @@ class Sensitivity:
                     phi = phi + change[:, :states] @ phi + change[:, states:]
                 now = stop
                 if stop in stops:
-                    self._known[stop] = watched[excess, :states] @ phi + watched[excess, states:-1]
+                    on_boundary = before is not None and stop == leg.time
+                    blend = _at_kink(before, slopes, leg.rates) if on_boundary else slopes
+                    self._known[stop] = blend[:, :states] @ phi + blend[:, states:]
+            before = slopes
             if not times:
                 return
+
+
+def _at_kink(before: Any, after: Array, rates: Array) -> Array:
+    """A peak on a boundary moves with it: its slopes are that blend of both sides which is level."""
+    rise, fall = before[:, : rates.size] @ rates, -after[:, : rates.size] @ rates
+    share = np.divide(fall, rise + fall, out=np.zeros(rise.size), where=(rise > 0) & (fall > 0))
+    return np.asarray(after + share[:, None] * (before - after))
 
 
 class SectorSimulator(Simulator):
