@@ -17,6 +17,7 @@ class Direct(BackoffMethod):
 
     name = "direct"
     is_default = True
+    needs = BackoffMethod.needs | {"continuous_model"}
     parts: ClassVar = {
         "simulator": "cvodes",
         "searcher": "gradient",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,12 +22,13 @@ from backoff_fw.api import (
     option,
 )
 from backoff_fw_direct.descent import Descent
-from backoff_fw_direct.master import AIM, FEASIBLE
+from backoff_fw_direct.master import AIM
 from backoff_fw_direct.proof import is_proven_infeasible
 from backoff_fw_direct.trial import Trial
 
 _NEW_SCENARIOS_IN_A_ROUND = 6
 _RANDOM_STARTS = 8
+_SECOND_CHANCES = 4
 
 
 @frozen
@@ -62,30 +64,47 @@ class CuttingPlanes(Optimizer[BackoffProblem, Candidate]):
     def _alternate(self, problem: BackoffProblem) -> Candidate:
         context, starts = self.context, self._starts(problem.start)
         trial, descent, converged = self._first_workable(starts), None, False
-        cases: tuple[WorstCase, ...] = ()
         for _ in range(self.options.max_rounds):
             try:
                 cases = context.searcher.search(trial.point, problem.box, self._scenarios)
                 if descent is None:
                     swing = np.array([case.excess for case in cases]) - trial.at_rest
                     scales = excess_scales(context.simulator.algebra, trial.point, swing)
-                found = self._add_scenarios(
-                    trial, cases, descent.scales if descent else scales, problem
-                )
+                found = self._add_scenarios(trial, cases, descent, scales, problem.tightening)
             except SimulationError as error:
                 if error.disturbance is not None:
                     self._scenarios.insert(0, error.disturbance)
-                trial = self._retreat(trial, starts, error)
-                descent = None
+                trial, descent = self._retreat(starts, error), None
                 continue
             self._workable.append(trial.point.decisions)
-            if descent is not None and not found:
-                return self._conclude(descent, cases, converged, problem)
-            descent = self._descent = descent or Descent(context, trial, scales, problem.tightening)
+            if descent is None:
+                descent = Descent(context, trial, scales, problem.tightening)
+            elif not found:
+                candidate = self._conclude(descent, cases, converged, problem)
+                if candidate.status != "infeasible" or candidate.proven:
+                    return candidate
+                descent = self._safe_elsewhere(starts, scales, problem.tightening)
+                if descent is None:
+                    return candidate
+            self._descent = descent
             converged = descent.run()
             trial = descent.trial
         message = "The search still finds new scenarios. Raise the optimizer's max_rounds."
         return Candidate(status="limit", point=trial.point, message=message)
+
+    def _safe_elsewhere(
+        self, starts: Iterator[Array], scales: Array, tightening: Array
+    ) -> Descent | None:
+        """A descent from another start that meets the known scenarios, if one does."""
+        for start in itertools.islice(starts, _SECOND_CHANCES):
+            try:
+                trial = Trial.at(self.context, start, self._scenarios)
+            except SimulationError:
+                continue
+            descent = Descent(self.context, trial, scales, tightening)
+            if descent.run() and descent.is_feasible:
+                return descent
+        return None
 
     def _starts(self, start: Array) -> Iterator[Array]:
         decisions = self.model.layout.decisions
@@ -108,34 +127,36 @@ class CuttingPlanes(Optimizer[BackoffProblem, Candidate]):
         assert error is not None
         raise error
 
-    def _retreat(self, trial: Trial, starts: Iterator[Array], error: SimulationError) -> Trial:
+    def _retreat(self, starts: Iterator[Array], error: SimulationError) -> Trial:
         try:
             return self._first_workable(iter(self._workable[::-1]), error)
         except SimulationError:
             return self._first_workable(starts, error)
 
     def _add_scenarios(
-        self, trial: Trial, cases: tuple[WorstCase, ...], scales: Array, problem: BackoffProblem
+        self,
+        trial: Trial,
+        cases: tuple[WorstCase, ...],
+        descent: Descent | None,
+        scales: Array,
+        tightening: Array,
     ) -> bool:
         """Add the disturbances that break a limit by more than the known ones do."""
+        scales = descent.scales if descent else scales
         excess = np.array([case.excess for case in cases])
-        shares = (excess + problem.tightening) / scales
-        worst_known = max(np.max((trial.excess + problem.tightening) / scales), 0)
-        added = 0
+        shares = (excess + tightening) / scales
+        # Where the limits conflict, only what is worse than the conflict changes the answer.
+        floor = 1.001 * descent.violation(trial) if descent and not descent.is_feasible else 0
+        before = len(self._scenarios)
         for row in np.argsort(-shares):
-            floor = worst_known if self._descent and worst_known > FEASIBLE else 0
-            is_new = excess[row] - trial.excess[row] > AIM * scales[row]
-            is_known = any(np.array_equal(cases[row].disturbance, w) for w in self._scenarios)
-            if (
-                shares[row] > 1.001 * floor
-                and is_new
-                and not is_known
-                and added < _NEW_SCENARIOS_IN_A_ROUND
-            ):
-                trial.add(cases[row].disturbance)
-                self._scenarios.append(cases[row].disturbance)
-                added += 1
-        return bool(added)
+            disturbance = cases[row].disturbance
+            is_worse = shares[row] > floor and excess[row] - trial.excess[row] > AIM * scales[row]
+            if is_worse and not any(np.array_equal(disturbance, w) for w in self._scenarios):
+                trial.add(disturbance)
+                self._scenarios.append(disturbance)
+            if len(self._scenarios) - before == _NEW_SCENARIOS_IN_A_ROUND:
+                break
+        return len(self._scenarios) > before
 
     def _conclude(
         self,
@@ -148,10 +169,10 @@ class CuttingPlanes(Optimizer[BackoffProblem, Candidate]):
         found: dict[str, Any] = {"point": trial.point, "worst_cases": cases}
         if not converged:
             return Candidate(status="limit", message="The optimizer did not converge.", **found)
-        if descent.violation(trial) > 2.5 * FEASIBLE:
+        if not descent.is_feasible:
             proven = not problem.tightening.any() and is_proven_infeasible(trial, descent.scales)
             return Candidate(status="infeasible", proven=proven, **found)
-        if descent.edge and not descent.prices.any():
+        if descent.edge:
             self.context.warn(
                 f"The point lies at the edge of where the plant works. Just beyond it, "
                 f"{descent.edge}. Keep a distance of your own from that edge."

@@ -13,7 +13,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from backoff_fw.api import Array, Compiled, OperatingPoint, passing_on_interrupts
+from backoff_fw.api import Array, Compiled, OperatingPoint, finite, passing_on_interrupts
 from backoff_fw_direct.interpolation import through_steps
 from backoff_fw_direct.stepping import STEPS_IN_A_STRETCH, SteppingSimulator, Stretch
 
@@ -102,16 +102,11 @@ class Cvodes(SteppingSimulator):
         scales = self.calibrate(point)
         if np.isinf(time):
             time = float(self.simulate(point, disturbance).time[-1])
-        size = abs(
-            self.algebra.slopes(point.states, unknowns, held)[1][constraint, : point.states.size]
-        )
-        size = float(np.nan_to_num(size) @ self.swing[: point.states.size]) or 1.0
+        by_states = self.algebra.slopes(point.states, unknowns, held)[1][constraint]
+        size = float(abs(finite(by_states[: point.states.size])) @ self.swing[: point.states.size])
+        size = size or 1.0
         weights = np.eye(1, len(self.model.layout.constraints), constraint).ravel() / size
-        units = np.r_[
-            self._decision_units,
-            self.model.layout.disturbances.upper - self.model.layout.disturbances.lower,
-        ]
-        units[units == 0] = 1
+        units = self._units
         try:
             with _quiet():
                 slopes = self._sensitivity(
@@ -131,10 +126,12 @@ class Cvodes(SteppingSimulator):
         return slopes[:count], slopes[count:]
 
     @cached_property
-    def _decision_units(self) -> Array:
-        decisions = self.model.layout.decisions
-        span = decisions.upper - decisions.lower
-        return np.where(np.isfinite(span), span, abs(decisions.nominal))
+    def _units(self) -> Array:
+        """A natural step in each decision and disturbance, so that their slopes are alike in size."""
+        decisions, disturbances = self.model.layout.decisions, self.model.layout.disturbances
+        spans = np.minimum(decisions.upper - decisions.lower, 1e2 * (abs(decisions.nominal) + 1))
+        units = np.concatenate([spans, disturbances.upper - disturbances.lower])
+        return np.where(units > 0, units, 1.0)
 
     @cached_property
     def _variables(self) -> Any:
@@ -184,7 +181,7 @@ class Cvodes(SteppingSimulator):
         if (within_horizon, calm) not in self._integrators:
             assert self.scales is not None
             scales, problem = self.scales, self._problem
-            length = scales.horizon if within_horizon else scales.end
+            length = self.longest_stretch() if within_horizon else scales.end
             first_step = self.options.tolerance**0.5 / scales.fastest / length
             integrator = self._build(
                 problem

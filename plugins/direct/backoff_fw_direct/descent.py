@@ -41,6 +41,10 @@ class Descent:
     def violation(self, trial: Trial) -> float:
         return float(np.max((trial.excess + self._tightening) / self.scales, initial=0))
 
+    @property
+    def is_feasible(self) -> bool:
+        return self.violation(self.trial) <= 2.5 * FEASIBLE
+
     def run(self) -> bool:
         """Step until no gain is left. False if the steps ran out first."""
         radius = np.ones(self._program.widths.size)
@@ -51,6 +55,8 @@ class Descent:
             if step is None:
                 radius /= 4
             elif self._is_done(step):
+                if radius.min() > 10 * _EDGE_RADIUS:
+                    self.edge = None
                 return True
             else:
                 radius = self._try(step, radius)
@@ -98,10 +104,10 @@ class Descent:
             step = self._master.solve(centre, bounds, offsets, cuts, curvature)
             if step is None:
                 return None
-            pressing = np.flatnonzero(plain & (step.row_duals > 0))
-            if not pressing.size:
+            pressing = np.flatnonzero(plain & (step.row_duals > 0)).tolist()
+            if not pressing:
                 return step
-            self._watched |= {(trial.worst_scenario(row), int(row)) for row in pressing}
+            self._watched |= {(trial.worst_scenario(row), row) for row in pressing}
 
     def _cuts(self) -> tuple[list[tuple[int, int]], list[Cut]]:
         trial, pairs, cuts = self.trial, [], []
@@ -140,7 +146,7 @@ class Descent:
             gained = penalty * (before - after) + self._cost(old) - self._cost(new)
         for row in np.flatnonzero((new.excess + self._tightening > 0) & (new.excess > new.at_rest)):
             if after > before:
-                self._watched.add((new.worst_scenario(row), int(row)))
+                self._watched.add((new.worst_scenario(int(row)), int(row)))
         self._learn(old, new, step)
         accepted = gained >= 0.1 * promised and promised > 0
         self._earlier = [old if accepted else new, *self._earlier][:_REMEMBERED_TRIALS]
@@ -179,7 +185,7 @@ class Descent:
             except SimulationError:
                 guilty.append(index)
         if not guilty:
-            return np.minimum(radius, move.max() / 2)
+            return np.asarray(np.minimum(radius, move.max() / 2))
         radius = radius.copy()
         radius[guilty] = np.where(move[guilty] > 2 * _EDGE_RADIUS, move[guilty] / 2, 0)
         return radius

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from backoff_fw.api import Array
 
@@ -29,7 +30,7 @@ def through_steps(time: Array, values: Array) -> Callable[[Array], Array]:
     return interpolate
 
 
-def _nodes(time: Array, steps: Array) -> tuple[Array, Array]:
+def _nodes(time: Array, steps: NDArray[np.intp]) -> tuple[NDArray[np.intp], NDArray[np.bool_]]:
     """Neighbours that are well apart: a cluster of short steps would magnify their errors."""
     least = (time[steps + 1] - time[steps]) / 4
     before, after = [steps], [steps + 1]

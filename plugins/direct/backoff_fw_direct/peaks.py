@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from backoff_fw.api import Array
 
@@ -50,7 +51,7 @@ def find_peaks(
 
 
 def _zoom(
-    early: Array, late: Array, rows: Array, excess_at: Callable[[Array], Array]
+    early: Array, late: Array, rows: NDArray[np.intp], excess_at: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
     each = np.arange(rows.size)
     for _ in range(_ZOOMS):

@@ -67,7 +67,8 @@ class Scipy(SteppingSimulator):
             matrix = algebra.state_matrix(*complete(scaled), held)
             return finite(matrix * swing / swing[:, None])
 
-        times, rows, pieces, trouble = [], [], [], ""
+        times: list[float] = []
+        rows, pieces, trouble = [], [], ""
         tolerance = self.options.tolerance
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             solver = method(

@@ -138,7 +138,7 @@ class Gradient(WorstCaseSearcher):
                 self._explore(rough, row, samples, peaks[:, row], inside)
         peaks = np.array(rough.peaks)
         cases = list(rough.worst_cases())
-        close = np.flatnonzero(peaks.max(axis=0) > -_CLOSE * np.ptp(peaks, axis=0))
+        close = np.flatnonzero(peaks.max(axis=0) > -_CLOSE * np.ptp(peaks, axis=0)).tolist()
         rows = range(len(cases)) if len(cases) <= _FEW_CONSTRAINTS else close
         if simulator.rough is not simulator and len(rows):
             for row in rows:

@@ -149,6 +149,11 @@ class SteppingSimulator(Simulator):
         steps = _STEPS_IF_DRIVEN if self.scales.driven else self.steps_in_horizon
         return float(self.options.max_step or self.scales.horizon / steps)
 
+    def longest_stretch(self) -> float:
+        """Within the horizon: short enough that the longest steps cannot use up its budget."""
+        assert self.scales is not None
+        return min(self.scales.horizon, STEPS_IN_A_STRETCH / 2 * self.longest_step())
+
     def calibrate(self, point: OperatingPoint) -> Scales:
         """Scale each variable by how far it swings, as trial runs show."""
         if point is not self._point and self.rough is not self:
@@ -181,9 +186,15 @@ class SteppingSimulator(Simulator):
                     start = np.r_[point.states, self.algebra.after_step(point, disturbance)]
                 except SimulationError:
                     continue
-                held = self.algebra.hold(point, disturbance)
-                values = self.advance(point, held, start, (0, scales.horizon), False).values
-                seen = np.fmax(seen, abs(np.vstack([start, values]) - point.rest).max(axis=0))
+                held, now = self.algebra.hold(point, disturbance), 0.0
+                for _ in range(5):
+                    span = now, min(now + self.longest_stretch(), scales.horizon)
+                    stretch = self.advance(point, held, start, span, False)
+                    values = np.vstack([start, stretch.values])
+                    seen = np.fmax(seen, abs(values - point.rest).max(axis=0))
+                    if span[1] not in stretch.time or span[1] > 0.99 * scales.horizon:
+                        break
+                    now, start = span[1], values[-1]
             # A run that blows up must not loosen the tolerance of those that do not.
             swing = np.where(seen > 0, np.clip(seen, scales.floor, scales.first), self.swing)
             settled = np.all(swing > 1e-2 * self.swing)
@@ -200,7 +211,9 @@ class SteppingSimulator(Simulator):
         calm = False
         while now < end:
             self.context.check_time()
-            target = horizon if now < horizon else end
+            target = end if now >= horizon else now + self.longest_stretch()
+            if now < horizon < target + 1e-6 * self.longest_step():
+                target = horizon
             stretch = self.advance(point, held, start, (now, target), calm)
             if stretch.time.size:
                 stretches.append(stretch)
@@ -209,14 +222,14 @@ class SteppingSimulator(Simulator):
             restarts += bool(stretch.trouble)
             if restarts > _MAX_RESTARTS or not stretch.time.size:
                 raise self._breakdown(point, disturbance, stretches, stretch.trouble)
-            steps += stretch.time.size
+            ran_out = now < target and not stretch.trouble
+            steps += ran_out * STEPS_IN_A_STRETCH
             if now < horizon and steps >= self.options.max_steps:
                 cause = (
                     f"{', '.join(self._swinging(stretch.values))} oscillate too fast to follow, as "
                     "in a limit cycle: the simulator's max_steps run out"
                 )
                 raise self._failure(point, disturbance, start, now, cause)
-            ran_out = now < target and not stretch.trouble
             calm = ran_out and not calm and self._only_ripples(stretch)
             past_horizon += ran_out and target > horizon
             looks, pending = divmod(past_horizon, _STRETCHES_IN_A_LOOK)

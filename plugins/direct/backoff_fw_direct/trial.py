@@ -64,10 +64,7 @@ class Trial:
             return
         simulator, point = self.context.simulator, self.point
         time = float(self.times[scenario][row])
+        nominal = self.context.model.layout.disturbances.nominal
+        at_rest = simulator.algebra.slopes_at_start(point, nominal, row)[0]
         of_peak = simulator.gradient(point, self.scenarios[scenario], row, time)[0]
-        self.slopes[scenario, row] = finite(of_peak - self._slopes_at_rest(row))
-
-    def _slopes_at_rest(self, row: int) -> Array:
-        point, model = self.point, self.context.model
-        algebra, nominal = self.context.simulator.algebra, model.layout.disturbances.nominal
-        return algebra.slopes_at_start(point, nominal, row)[0]
+        self.slopes[scenario, row] = finite(of_peak - at_rest)

@@ -71,7 +71,7 @@ class SteadyProgram:
         values = (self._origin + self._scales * x)[: decisions.size]
         for bound in (decisions.lower, decisions.upper):
             values = np.where(abs(values - bound) < 1e-9 * self.widths, bound, values)
-        return np.clip(values, decisions.lower, decisions.upper)
+        return np.asarray(np.clip(values, decisions.lower, decisions.upper))
 
     def agrees(self, x: Array, point: OperatingPoint) -> bool:
         """Whether the steady state in a solver's `x` is the point's, and not another branch."""

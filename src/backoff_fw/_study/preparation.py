@@ -121,16 +121,16 @@ def _check_capabilities(method: type[Method], model: Model, parts: Mapping[str, 
         f"plugins.{role}": (f"the {role} '{choice.part.name}'", choice.part.needs)
         for role, choice in parts.items()
     }
-    mistakes = [
-        Mistake(
-            key,
-            f"{who} needs {', '.join(sorted(needs - provided))}, which neither the model "
-            f"'{model.name}' nor another chosen part provides. Choose another method or part: "
-            "`backoff-fw plugins` lists what each provides.",
-        )
-        for key, (who, needs) in askers.items()
-        if needs - provided
-    ]
+    mistakes = []
+    for key, (who, needs) in askers.items():
+        if needs - provided:
+            message = (
+                f"{who} needs {', '.join(sorted(needs - provided))}, which neither the model "
+                f"'{model.name}' nor another chosen part provides. Choose another method or part: "
+                "`backoff-fw plugins` lists what each provides."
+            )
+            mistakes.append(Mistake(key, message))
+            provided |= needs  # Once is enough.
     if mistakes:
         raise StudyError(*mistakes)
 
