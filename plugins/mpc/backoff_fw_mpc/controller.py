@@ -97,7 +97,10 @@ def _read(variables: Variables, given: Mapping[str, Any], role: str, default: Ar
     for name, value in given.items():
         if name not in variables.spans:
             raise ValueError(f"'{name}' is no {role}. {suggest(name, variables.spans)}")
-        vector[variables.spans[name]] = value
+        try:
+            vector[variables.spans[name]] = value
+        except (TypeError, ValueError):
+            raise ValueError(f"The {role} {name} needs a number for each element.") from None
     if missing := [variables.labels[index] for index in np.flatnonzero(~np.isfinite(vector))]:
         raise ValueError(f"A finite value is needed for the {role} {', '.join(missing)}.")
     return vector

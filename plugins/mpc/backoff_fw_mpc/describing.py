@@ -32,7 +32,9 @@ def summarize(result: Mapping[str, Any], shared: Summary) -> Summary:
     ]
     headline = shared.headline
     if result.get("controller"):
-        notes.insert(0, Note("Controller", _tuning(result["controller"])))
+        notes.insert(
+            0, Note("Controller", _tuning(result["controller"], result.get("time_unit", "")))
+        )
     if stability := result.get("stability"):
         verdict = stability["verdict"].replace("_", " ")
         notes.append(Note(f"Stability: {verdict}", stability["reason"]))
@@ -94,34 +96,33 @@ def _gain(result: Mapping[str, Any], value: float, none: float) -> float:
     return 0.0 if abs(gain) < 1e-9 * abs(none) else gain
 
 
-def _tuning(table: Mapping[str, Any]) -> str:
+def _tuning(table: Mapping[str, Any], time_unit: str) -> str:
     def weights(key: str) -> str:
         return show(dict(list(table[key].items())[:4]), 3) + ", ..." * (len(table[key]) > 4)
 
+    period = f"{show(table['sample_time'])} {time_unit}".strip()
     return (
-        f"every {show(table['sample_time'])}, {table['control_horizon']} moves, limits "
-        f"{table['prediction_horizon']} samples ahead, correction {show(table['correction'])}; "
-        f"output weights {weights('output_weight')}; move weights {weights('move_weight')}. "
-        "The result's `controller` has it all."
+        f"it has a sample time of {period}, plans "
+        f"{table['control_horizon']} moves, keeps the limits {table['prediction_horizon']} samples "
+        f"ahead and has a correction of {show(table['correction'])}. Output weights: "
+        f"{weights('output_weight')}. Move weights: {weights('move_weight')}. The whole tuning is "
+        "under the result's key controller."
     )
 
 
 def _sequence(entry: Mapping[str, Any], period: float, time: str) -> Chart:
-    series = []
+    series: list[Series] = []
+    names = []
     for name, values in entry["disturbance"].items():
-        for index, column in enumerate(np.reshape(values, (len(values), -1)).T):
-            label = f"{name}[{index}]" if np.ndim(values) > 1 else name
-            shares = (column - column.min()) / (np.ptp(column) or 1)
-            span = show(float(column.min()), 4) + f" to {show(float(column.max()), 4)}" * bool(
-                np.ptp(column)
+        rows = np.reshape(values, (len(values) if np.ndim(values) else 1, -1))
+        for index, column in enumerate(rows.T[: _MAX_DRAWN - len(series)]):
+            label = f"{name}[{index}]" if rows.shape[1] > 1 else name
+            ends = " to ".join(dict.fromkeys(show(float(f(column)), 4) for f in (min, max)))
+            shares = (
+                (column - column.min()) / np.ptp(column) if np.ptp(column) else 0 * column + 0.5
             )
-            times = (period * np.arange(column.size)).tolist()
-            series.append(
-                Series(f"{label}: {span}", times, (0.8 * shares - len(series)).tolist(), "steps")
-            )
-    return Chart(
-        f"Worst sequence for {entry['name']}",
-        time,
-        "each disturbance on a line of its own",
-        series[:_MAX_DRAWN],
-    )
+            heights = len(series) + 0.35 - 0.7 * np.r_[shares, shares[-1]]
+            times = period * np.arange(heights.size)
+            series.append(Series("", times.tolist(), heights.tolist(), "steps"))
+            names.append(f"{label}: {ends}")
+    return Chart(f"Worst sequence for {entry['name']}", time, "", series, y_names=names)

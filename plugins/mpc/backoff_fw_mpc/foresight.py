@@ -1,6 +1,7 @@
 """The paper's policy: each worst disturbance sequence gets an input sequence of its own."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -8,7 +9,7 @@ from scipy import sparse
 from backoff_fw.api import Array, Context, LinearProblem
 from backoff_fw_mpc.linear import pulse_response, spectral_radius
 from backoff_fw_mpc.riccati import regulator
-from backoff_fw_mpc.rows import TOLERANCE, Cut, Limited, solved
+from backoff_fw_mpc.rows import TOLERANCE, Cut, Limited, Unsolved, solved
 
 
 def worst_sequences(response: Array, low: Array, high: Array) -> Array:
@@ -34,33 +35,26 @@ class Foresight:
 
     def __init__(self, context: Context, plant: Limited, steps: int) -> None:
         self._context, self._solver = context, context.solver("lp")
-        radius, gain = spectral_radius(plant.A), None
-        if radius**steps > 10:  # Responses are added up, so they must not grow.
-            size, inputs = plant.B.shape
-            gain = regulator(plant.A, plant.B, np.eye(size), np.eye(inputs)).gain
-        self._response = plant.response(steps, gain)
+        radius = spectral_radius(plant.A)
         G, _, direct = plant.rows.pick(plant.by_margins.any(axis=1))
         signs = pulse_response(plant.A / max(1, radius), plant.E, G, direct, steps)
         self._longest = list(np.unique(worst_sequences(signs, plant.low, plant.high), axis=0))
-        dynamics, rows = plant.in_time(plant.rows, steps)
-        self._equations, count = dynamics.shape
-        self._problem = LinearProblem(
-            name="foresight",
-            cost=np.r_[np.zeros(count), 1],
-            matrix=sparse.block_array([[dynamics, None], [rows, -np.ones((rows.shape[0], 1))]]),
-            row_lower=np.r_[np.zeros(self._equations), np.full(rows.shape[0], -np.inf)],
-            lower=np.r_[np.full(count, -np.inf), 0],
-        )
+        if radius > 10 ** (1 / steps):  # Responses are added up, so they must not grow.
+            size, inputs = plant.B.shape
+            plant = plant.under(regulator(plant.A, plant.B, np.eye(size), np.eye(inputs)).gain)
+        self._plant, self._response = plant, plant.response(steps)
+        self._problem = _programme(*plant.in_time(plant.rows, steps))
         self._failed: Array | None = None
 
     def cut(self, room: Array) -> Cut | None:
         """What is missing in `room`, or None if it is enough."""
         if self._failed is not None and (cut := self._try(self._failed, room)):
             return cut
-        for _ in self._longest:
-            for cut in self._halving(self._responses(self._longest[0]), room):
-                return cut
-            self._longest.append(self._longest.pop(0))
+        # The longest sequences are the likeliest to fail, and give the deepest cuts.
+        for lengths in (np.s_[-1:], np.s_[:-1]):
+            for longest in self._longest:
+                for cut in self._halving(self._responses(longest)[lengths], room):
+                    return cut
         return None
 
     def _responses(self, longest: Array) -> Array:
@@ -76,17 +70,36 @@ class Foresight:
             self._failed = responses[0].copy()
             yield cut
         elif cut:
-            # The longest sequence is the likeliest to fail, and gives the deepest cut.
-            yield from self._halving(responses[-1:], room)
-            for half in np.array_split(responses[:-1], min(2, len(responses) - 1))[::-1]:
+            for half in np.array_split(responses, 2)[::-1]:
                 yield from self._halving(half, room)
 
     def _try(self, response: Array, room: Array) -> Cut | None:
         if np.all(response <= room + TOLERANCE):
             return None
-        upper = np.r_[np.zeros(self._equations), (room - response).ravel()]
-        _, shortfall, duals = solved(
-            self._context, self._solver, self._problem.changed(row_upper=upper)
+        equations = self._problem.row_lower.size - response.size
+        problem = self._problem.changed(
+            row_upper=np.r_[np.zeros(equations), (room - response).ravel()]
         )
-        weights = -duals[self._equations :].reshape(response.shape).sum(axis=0)
+        try:
+            _, shortfall, duals = solved(self._context, self._solver, problem)
+        except Unsolved:
+            if not equations:
+                raise
+            # A simplex basis may run the dynamics backwards, where quick modes blow up.
+            rows = self._plant.by_inputs(len(response) - 1)
+            self._problem = _programme(sparse.csr_array((0, rows.shape[1])), rows)
+            return self._try(response, room)
+        weights = -duals[equations:].reshape(response.shape).sum(axis=0)
         return Cut(weights, shortfall + weights @ room) if shortfall > TOLERANCE else None
+
+
+def _programme(dynamics: Any, rows: Any) -> LinearProblem:
+    """The least shortfall, on all rows alike, with which some inputs keep them."""
+    equations, count = dynamics.shape
+    return LinearProblem(
+        name="foresight",
+        cost=np.r_[np.zeros(count), 1],
+        matrix=sparse.block_array([[dynamics, None], [rows, -np.ones((rows.shape[0], 1))]]),
+        row_lower=np.r_[np.zeros(equations), np.full(rows.shape[0], -np.inf)],
+        lower=np.r_[np.full(count, -np.inf), 0],
+    )

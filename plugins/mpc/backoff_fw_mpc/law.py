@@ -60,7 +60,11 @@ class Law:
     def __init__(
         self, context: Context, plant: LinearPlant, estimator: Estimator, knobs: Knobs
     ) -> None:
-        given: ControllerTable = context.controller
+        given = (
+            context.controller
+            if isinstance(context.controller, ControllerTable)
+            else ControllerTable()
+        )
         correction = knobs.correction if given.correction is None else given.correction
         miss = estimator.prediction_error(correction)
         self.plant, self.estimator = plant, estimator

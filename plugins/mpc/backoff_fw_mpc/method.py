@@ -61,7 +61,8 @@ class Mpc(BackoffMethod):
             raise StudyError.at("plugins.analyzer", message)
 
     def run(self) -> Answer:
-        context, policies = self.context, {}
+        context = self.context
+        policies: dict[str, Policy] = {}
         nominal = nominal_optimum(context)
         if nominal.point is None:
             return _with(self.answer(None, nominal, None), describing.policy_values(policies))
@@ -75,6 +76,7 @@ class Mpc(BackoffMethod):
                 answer = self.answer(nominal.point, candidate, check)
         except TimeLimitError as error:
             answer = self.answer(nominal.point, Candidate(status="limit", message=str(error)), None)
+        self._warn_of_offset_cost(answer, policies)
         return _with(answer, describing.policy_values(policies))
 
     def find(self, context: Context, start: Array) -> tuple[Candidate, Verification | None]:
@@ -150,6 +152,20 @@ class Mpc(BackoffMethod):
                     continue
                 return self.find(self.context, start)
         return self.find(self.context, nominal.decisions)
+
+    def _warn_of_offset_cost(self, answer: Answer, policies: Mapping[str, Policy]) -> None:
+        none, causal = (policies.get(name, Policy()).objective for name in ("none", "causal"))
+        if answer.status == "solved" and none is not None:
+            loss = self.context.model.layout.sense * (answer.values["backoff"]["objective"] - none)
+            falls_short = loss > 0.05 * answer.values["cost"] + 1e-6 * abs(none)
+        else:
+            falls_short = answer.status == "infeasible" and causal is not None
+        if falls_short and self.context.controller.correction != 0:
+            self.context.warn(
+                "The linear policies do better than this MPC. Their horizon may be too short for "
+                "the plant to settle. Or the offset-free correction is the cause, as it must meet "
+                "a swing from one bound to the other: try controller.correction = 0."
+            )
 
     def _warn_of_gains(self, loop: Loop) -> None:
         matrices = self.context.model.matrices

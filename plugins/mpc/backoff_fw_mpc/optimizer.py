@@ -101,8 +101,11 @@ class _Search:
         context, box, margins = self._context, self._problem.box, trial.loop.plant.margins
         context.progress("Searching for the worst sequences")
         plain = [*sign_sequences(trial.loop, box), *corner_steps(box, context.rng("corners"))]
+        starts = self._known
+        if "sequences" not in context.searcher.needs:
+            starts = [sequence[0] for sequence in starts if len(sequence) == 1]
         try:
-            cases = context.searcher.search(trial.point, box, self._known)
+            cases = context.searcher.search(trial.point, box, starts)
             peaks = peaks_of(context.simulator, trial.point, plain)[0].max(axis=0)
         except SimulationError as error:
             if error.disturbance is None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 from scipy import sparse
 
 from backoff_fw.api import Array, CheckedSolver, Context, LinearProblem
@@ -65,12 +65,22 @@ class Limited:
     def room(self, margins: Array) -> Array:
         return self.fixed + self.by_margins @ margins
 
-    def response(self, steps: int, gain: Array | None = None) -> Array:
-        """The rows' response to a pulse of each disturbance, under `v = gain x` if given."""
-        A, G = self.A, self.rows.states
-        if gain is not None:
-            A, G = A + self.B @ gain, G + self.rows.inputs @ gain
-        return pulse_response(A, self.E, G, self.rows.disturbances, steps)
+    def under(self, gain: Array) -> Limited:
+        """The same plant, with `gain x` added to its inputs."""
+        rows = self.rows._replace(states=self.rows.states + self.rows.inputs @ gain)
+        return evolve(self, A=self.A + self.B @ gain, rows=rows)
+
+    def response(self, steps: int) -> Array:
+        """The rows' response to a pulse of each disturbance."""
+        return pulse_response(self.A, self.E, self.rows.states, self.rows.disturbances, steps)
+
+    def by_inputs(self, steps: int) -> Any:
+        """The rows at steps 0 to `steps`, as a matrix on the inputs at those steps."""
+        response = pulse_response(self.A, self.B, self.rows.states, self.rows.inputs, steps)
+        return sum(
+            _each(sparse.eye_array(steps + 1, k=-age), block * (abs(block) > 1e-10))
+            for age, block in enumerate(response)
+        )
 
     def in_time(self, rows: Rows, steps: int) -> tuple[Any, Any]:
         """The dynamics and the rows at steps 0 to `steps`, as matrices on all states and inputs.

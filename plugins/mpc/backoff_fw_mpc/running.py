@@ -9,12 +9,13 @@ from attrs import evolve, frozen
 
 from backoff_fw.api import Array, Context, Layout, SimulationError, Trajectory, show
 from backoff_fw_mpc.law import Law
+from backoff_fw_mpc.linear import LinearPlant
 from backoff_fw_mpc.plants import Plant, Stretch
 
 _RUNAWAY = 1e7
 """How many typical swings an output may stray before its loop counts as lost."""
-_DRIFT_SPAN = 100
-"""A drift that does not slow down is taken to go on for this many times the run."""
+_DRIFT_SPAN = 10
+"""A steady drift breaks its limit sooner or later: it counts as this many quarter runs past it."""
 
 
 @frozen(eq=False, kw_only=True)
@@ -49,7 +50,7 @@ class Runs:
 def run_loops(
     context: Context, law: Law, plant: Plant, sequences: Array, *, record: bool, drifts: bool
 ) -> Runs:
-    """Run a copy under each sequence. With `drifts`, a steady drift counts as far as it would go."""
+    """Run a copy under each sequence. With `drifts`, a steady drift counts as a broken limit."""
     copies, length, _ = sequences.shape
     linear, estimator = law.plant, law.estimator
     memory, rest = law.at_rest(copies), plant.start(copies)
@@ -86,7 +87,7 @@ def run_loops(
         if record:
             kept += [(k, stretch) for stretch in stretches]
     if drifts:
-        far = _drifted(np.array(ends), sequences, linear.limit_scale)
+        far = _drifted(np.array(ends), sequences, linear)
         times, peaks = np.where(far > peaks, np.inf, times), np.fmax(far, peaks)
     runs = Runs(
         sequences=sequences,
@@ -118,8 +119,8 @@ def _peak(stretch: Stretch) -> tuple[Array, Array]:
     )
 
 
-def _drifted(excess: Array, sequences: Array, scale: Array) -> Array:
-    """Where a constraint ends up that, under a constant disturbance, rises without slowing."""
+def _drifted(excess: Array, sequences: Array, plant: LinearPlant) -> Array:
+    """An excess for each constraint that, under a constant disturbance, rises without slowing."""
     quarter = max(len(excess) // 4, 1)
     if len(excess) <= 2 * quarter:
         return np.full(excess.shape[1:], -np.inf)
@@ -127,8 +128,9 @@ def _drifted(excess: Array, sequences: Array, scale: Array) -> Array:
     first, second = late[quarter] - late[0], late[-1] - late[quarter]
     constant = ~np.ptp(sequences, axis=1).any(axis=1)[:, None]
     rising = (np.diff(late, axis=0) > 0).all(axis=0) & (second > 0.9 * first)
-    drifting = constant & rising & (second > 1e-9 * scale)
-    return np.where(drifting, late[-1] + 4 * _DRIFT_SPAN * second, -np.inf)
+    away = late[-1] > -plant.margins  # A slow return to rest is no drift.
+    drifting = constant & rising & away & (second > 1e-9 * plant.limit_scale)
+    return np.where(drifting, np.maximum(late[-1], 0) + _DRIFT_SPAN * second, -np.inf)
 
 
 def _with_paths(

@@ -73,7 +73,10 @@ def _check(
         violation=float(np.max(runs.peaks / scales, initial=0)),
         scenarios=len(sequences),
         worst_cases=cases,
-        responses={row: paths[index] for row, index in enumerate(which)},
+        # The controller rides the limits on its inputs, which makes no figure worth showing.
+        responses={
+            row: paths[i] for row, i in enumerate(which) if not loop.plant.input_limits[row].any()
+        },
         scales=scales,
         checked=(
             f"the MPC in the loop under {len(worst)} worst sequences, {every}{len(corners)} corner "
