@@ -127,7 +127,7 @@ class Cvodes(SteppingSimulator):
 
     @cached_property
     def _units(self) -> Array:
-        """A natural step in each decision and disturbance, so that their slopes are alike in size."""
+        """A natural step in each decision and disturbance, so that their slopes are of a size."""
         decisions, disturbances = self.model.layout.decisions, self.model.layout.disturbances
         spans = np.minimum(decisions.upper - decisions.lower, 1e2 * (abs(decisions.nominal) + 1))
         units = np.concatenate([spans, disturbances.upper - disturbances.lower])

@@ -1,0 +1,39 @@
+site_name: backoff-fw
+use_directory_urls: false
+exclude_docs: |
+  generate.py
+  __pycache__/
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - index.md
+  - tutorial.md
+  - Guide:
+      - guide/studies.md
+      - guide/python.md
+      - guide/reports.md
+      - guide/sweeps.md
+      - guide/solvers.md
+  - Methods:
+      - methods/direct.md
+      - methods/cpwl.md
+      - methods/mpc.md
+      - methods/minimum-time.md
+      - methods/stability.md
+  - Plugins:
+      - plugins/using.md
+      - plugins/writing.md
+      - plugins/testing.md
+  - Reference:
+      - reference/study-keys.md
+      - reference/commands.md
+      - reference/results.md
+      - reference/python.md
+  - architecture.md
