@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 import pytest
+from cpwl.fitted import cpwl, fit, objective
 from hypothesis import given
 from hypothesis import strategies as st
 from support import example, ode_study
 
 from backoff_fw import StudyError, check
 from backoff_fw_cpwl import curves
-from cpwl.fitted import cpwl, fit, objective
 
 SMOOTH = ode_study(
     disturbances={"w": {"min": -0.3, "max": 0.5, "nominal": 0}},

@@ -5,6 +5,7 @@ import math
 import casadi as ca
 import numpy as np
 import pytest
+from cpwl.fitted import cpwl, fit, random_kinked_plant
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.linalg import expm
@@ -13,7 +14,6 @@ from support import example, ode_study
 from backoff_fw import StudyError, check
 from backoff_fw.api import Algebra, SimulationError
 from backoff_fw_cpwl.flow import increment
-from cpwl.fitted import cpwl, fit, random_kinked_plant
 
 SEEDS = st.integers(0, 10_000)
 
@@ -185,7 +185,7 @@ def test_a_runaway_is_an_error_with_its_disturbance():
     study = ode_study(
         states={"y": {"guess": 0, "rate": "w - y + 3*max(y - 1.5, 0)"}},
     )
-    with pytest.raises(SimulationError, match="without bound .* under w = 2") as caught:
+    with pytest.raises(SimulationError, match=r"without bound .* under w = 2") as caught:
         response(study, [2.0])
     assert caught.value.disturbance == [2.0]
 

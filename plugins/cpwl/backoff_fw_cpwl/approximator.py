@@ -133,5 +133,4 @@ class CpwlApproximator(Approximator):
         """The largest distance from the model's own equations, as a share of each one's scale."""
         samples = values[: self._graph.variables]
         true = self._graph.function(samples).full()
-        fitted = np.column_stack([form.evaluate(sample) for sample in samples.T])
-        return float((abs(fitted - true) / scales[:, None]).max())
+        return float((abs(form.evaluate(samples) - true) / scales[:, None]).max())

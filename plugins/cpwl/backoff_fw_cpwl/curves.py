@@ -100,7 +100,7 @@ def _side(
     error: float,
     count: int,
 ) -> Array:
-    """The corners on one side, as offsets from the centre over values: each chord at its longest."""
+    """The corners on one side, as a row of offsets and one of values, by the longest chords."""
     far = math.copysign(_REACH * radius, end)
     offsets = np.concatenate([np.linspace(0, end, count + 1)[1:], np.geomspace(end, far, 400)[1:]])
     values = function(centre + offsets)

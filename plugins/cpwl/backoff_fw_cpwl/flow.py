@@ -7,7 +7,7 @@ same motion without it, and so also holds for integrators and other singular sec
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -83,7 +83,7 @@ class Looks(NamedTuple):
     def step(self) -> float:
         return math.ldexp(1.0, self.level)
 
-    def between(self, look: int, columns: Array) -> Array:
+    def between(self, look: int, columns: Any) -> Array:
         """Some of the watched values at the `SHARES` of one step."""
         return np.asarray(_CUBIC.dot(self.points[3 * look : 3 * look + 4, columns]))
 

@@ -43,7 +43,7 @@ class Form:
         kept = np.flatnonzero(needed)
         rows = np.concatenate([kept, values])
         self.direct, self.nested = direct[rows], nested[rows][:, kept]
-        self.lines, self.widths = [lines[k] for k in kept], widths[kept]
+        self.lines, self.widths = [lines[k] for k in kept.tolist()], widths[kept]
         self.size = kept.size
         # SciPy's cost for each sparse product outweighs a small dense one.
         self._nested = self.nested.toarray() if self.size <= 100 else self.nested
@@ -97,8 +97,16 @@ class Form:
             stacked = offset + self._nested @ (outputs + self._intercepts[self._each, sector])
         return sector, stacked
 
-    def evaluate(self, point: Array) -> Array:
-        return self.locate(self.offset(point))[1][self.size :]
+    def evaluate(self, points: Array) -> Array:
+        """The values, with a column for each column of variables."""
+        offsets = stacked = self.direct @ np.vstack([points, np.ones(points.shape[1])])
+        outputs = np.empty((self.size, points.shape[1]))
+        for _ in range(self._depth):
+            for k, line in enumerate(self.lines):
+                segments = np.searchsorted(line.knots, stacked[k])
+                outputs[k] = line.slopes[segments] * stacked[k] + line.intercepts[segments]
+            stacked = offsets + self.nested @ outputs
+        return np.asarray(stacked[self.size :])
 
     def bounds(self, sector: Sector) -> tuple[Array, Array]:
         """The least and the most that each argument is within a sector."""

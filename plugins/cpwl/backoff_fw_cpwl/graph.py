@@ -86,7 +86,7 @@ def as_matrix(sums: list[Sum], columns: int) -> Any:
 
 def total(term: Sum, values: Array) -> Array:
     """A sum's value at each sample, from `Graph.evaluate`."""
-    return np.array(list(term.values())) @ values[list(term)]
+    return np.asarray(np.array(list(term.values())) @ values[list(term)])
 
 
 class Graph:

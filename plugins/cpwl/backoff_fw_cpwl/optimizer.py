@@ -12,7 +12,6 @@ from backoff_fw.api import (
     Array,
     BackoffProblem,
     Candidate,
-    ClosedLoop,
     Context,
     OperatingPoint,
     Optimizer,
@@ -22,9 +21,9 @@ from backoff_fw.api import (
     option,
 )
 from backoff_fw_cpwl.cuts import Cut, Cuts
+from backoff_fw_cpwl.form import Sector
 from backoff_fw_cpwl.model import PIECEWISE_LINEAR, piecewise_linear
 from backoff_fw_cpwl.steady import decision_spans
-from backoff_fw_cpwl.form import Sector
 from backoff_fw_cpwl.walk import Scales, SectorLp, Step, walk
 
 _SAFE = 5e-8
@@ -136,10 +135,8 @@ class _Backoff:
 
     def _stable_point(self, decisions: Array) -> OperatingPoint:
         point = self._context.simulator.steady_state(decisions)
-        if self._context.has("analyzer"):
-            stability = self._context.analyzer.analyze(ClosedLoop(point=point))
-            if stability.verdict == "unstable":
-                raise SimulationError(stability.reason)
+        # A simulator refuses a rest that is unstable, however calm it looks.
+        self._context.simulator.respond(point, self._problem.box.nominal)
         return point
 
     def _is_proven_unsafe(self, point: OperatingPoint) -> bool:

@@ -26,7 +26,7 @@ class Plant:
         self._by_rest, self._by_decisions, _, self._by_disturbances, self._by_steady, _ = weights
 
     def after_step(self, point: OperatingPoint, disturbance: Array) -> tuple[Array, Sector | None]:
-        """The `along` of `Form.affine` for moves from the point, and its first sector, if it has one."""
+        """The `along` of `Form.affine` for moves from the point, and the first sector, if any."""
         inputs = np.zeros(self.layout.inputs.size)
         variables = np.concatenate([point.rest, point.decisions, inputs, disturbance, point.rest])
         along = np.column_stack([self._by_rest, self.form.offset(variables)])

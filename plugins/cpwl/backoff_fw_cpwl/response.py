@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -148,7 +148,7 @@ class Response:
         The control points also show an exit that is over before the next look.
         """
         points = looks.points[1:, self._arguments]
-        suspect = (points < lower) | (points > upper)
+        suspect: Any = (points < lower) | (points > upper)
         steps = suspect.reshape(LOOKS, -1).any(axis=1).nonzero()[0]
         for look in steps.tolist():
             lines = suspect[3 * look : 3 * look + 3].any(axis=0).nonzero()[0]

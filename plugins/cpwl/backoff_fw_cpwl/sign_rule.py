@@ -145,7 +145,8 @@ class _Search:
             lower, upper = np.where(signs > 0, here, lower), np.where(signs < 0, here, upper)
             lower_tried, upper_tried = lower_tried | (signs > 0), upper_tried | (signs < 0)
             corner = np.where(signs > 0, upper, np.where(signs < 0, lower, here))  # (20)
-            if here is last and not self._is_worthwhile(constraint, slopes @ (corner - here)):
+            gain = float(slopes @ (corner - here))
+            if here is last and not self._is_worthwhile(constraint, gain):
                 return
             here = np.where(lower_tried & upper_tried & (signs != 0), (lower + upper) / 2, corner)
 

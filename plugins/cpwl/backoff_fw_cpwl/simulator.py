@@ -68,7 +68,7 @@ class Sensitivity:
 
 
 def _at_kink(before: Any, after: Array, rates: Array) -> Array:
-    """A peak on a boundary moves with it: its slopes are that blend of both sides which is level."""
+    """A peak on a boundary moves with it: its slopes are the level blend of both sides."""
     rise, fall = before[:, : rates.size] @ rates, -after[:, : rates.size] @ rates
     share = np.divide(fall, rise + fall, out=np.zeros(rise.size), where=(rise > 0) & (fall > 0))
     return np.asarray(after + share[:, None] * (before - after))

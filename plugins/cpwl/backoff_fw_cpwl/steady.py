@@ -57,7 +57,7 @@ class Balance:
         self._states, self._rest, self._free = states, rest, free
 
     def solve(self, decisions: Array) -> tuple[Array, Sector]:
-        """The rest and the imbalances, by Algorithm 1 from the centre of the fit; and the sector."""
+        """The rest and the imbalances, by Algorithm 1 from the fit's centre; and the sector."""
         start = self._root(self._centre)
         along = np.column_stack([self._along[:, : self._free], self._offset(start, decisions)])
         found = find_root(self.form, along, self.equations, self.sizes)
@@ -90,7 +90,8 @@ class Balance:
 
     def excess(self, point: OperatingPoint) -> Array:
         """Each constraint's excess before the step."""
-        return self.form.evaluate(np.append(self._root(point), point.decisions))[self._free : -1]
+        values = self.form.locate(self._offset(self._root(point), point.decisions))[1]
+        return values[self.form.size + self._free : -1]
 
     def objective_range(self, point: OperatingPoint, spans: Array) -> float:
         """The most that the move of one decision by its span does to the objective."""

@@ -31,7 +31,7 @@ class Scales:
 
 @frozen(eq=False, kw_only=True)
 class Margins:
-    """Equation 21 about the start of a walk: row `i` of `D move + E <= 0` is of `constraints[i]`."""
+    """Equation 21 about a walk's start: row `i` of `D move + E <= 0` is of `constraints[i]`."""
 
     D: Array
     E: Array
@@ -152,7 +152,7 @@ class SectorLp:
             saving=-float(cost @ move + offset),
             excess=max(float(solution.x[-1]), 0.0),
             weights=duals[limited][scales.excess.size :],
-            prices=np.bincount(constraints, duals[limited], scales.excess.size),
+            prices=np.bincount(constraints, duals[limited], scales.excess.size).astype(float),
             sides=above.astype(np.intp) - below,
             pressure=duals[:lines],
         )

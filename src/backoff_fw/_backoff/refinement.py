@@ -20,6 +20,7 @@ from backoff_fw._backoff.verification import (
 from backoff_fw._errors import SimulationError, StudyError, TimeLimitError
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
+from backoff_fw._plugins.loops import ClosedLoop
 from backoff_fw._plugins.method import Status
 from backoff_fw._plugins.records import (
     BackoffProblem,
@@ -34,7 +35,7 @@ _MAX_ROUNDS = 8
 _MAX_FITS = 7
 _FITS_BEFORE_GIVING_UP = 4
 _TIGHTENINGS_ON_A_FIT = 6
-_EXACT = 1e-10
+_EXACT, _COARSE = 1e-10, 0.015
 _SAFE = PASSING_VIOLATION / 4
 
 
@@ -183,7 +184,7 @@ class _StandIn:
             if now.is_safe:
                 return evolve(now.candidate, status="solved")
             if self._is_fine:
-                return self._unfinished("limit", "The true margins stay apart from the fitted ones.")
+                return self._unfinished("limit", "The true and the fitted margins stay apart.")
             self._is_fine = True
 
     def _optimum(self, start: OperatingPoint, gaps: Array) -> Candidate:
@@ -246,6 +247,10 @@ class _StandIn:
     def _on_true_model(self, found: Candidate, near: OperatingPoint) -> _Outcome:
         self._context.progress("Comparing the approximation with the true model")
         point = self._true_point(near.decisions)
+        if self._context.has("analyzer"):
+            stability = self._context.analyzer.analyze(ClosedLoop(point=point))
+            if stability.verdict == "unstable":
+                raise SimulationError(stability.reason)
         self._scenarios = [case.disturbance for case in found.worst_cases]
         scenarios = _distinct([self._problem.box.nominal, *self._known()])
         paths = [self._truth.respond(point, disturbance) for disturbance in scenarios]
@@ -288,7 +293,8 @@ class _StandIn:
         return steady.at(decisions)
 
     def _agree(self, before: _Outcome, now: _Outcome) -> bool:
-        if before.candidate.status != now.candidate.status:
+        # Two coarse fits can agree by chance.
+        if before.candidate.status != now.candidate.status or (self._fit.error or 0) > _COARSE:
             return False
         if now.candidate.status == "infeasible":
             one, other = (np.max(o.excess / o.scales) for o in (before, now))
