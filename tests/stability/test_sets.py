@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from stability.plants import fractionator, random_plant, single_loop, study, within
 from stability.textbook import Textbook
@@ -61,7 +61,8 @@ def test_the_example():
     check_laws(fractionator(), result["active_sets"][::4])
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
+@example(50)  # A real pole passes the saturated input's pole at 1.
 @given(st.integers(0, 10_000))
 def test_random_plants(seed):
     made = random_plant(seed)

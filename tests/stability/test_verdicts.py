@@ -39,7 +39,7 @@ def replay(made, witness):
 
 def true_program(made):
     context = backoff_fw.check(made)
-    return Program(StabilityMethod(context)._setup.loop(context.controller).exact, context)
+    return Program(StabilityMethod(context).setup.loop(context.controller).exact, context)
 
 
 @pytest.mark.parametrize(
@@ -165,6 +165,20 @@ def test_an_unfinished_search_is_never_stable(limit):
     result = backoff_fw.run(made.with_values(limit))
     assert (result.status, result["verdict"]) == ("limit", "no_instability_found")
     assert "not complete" in StabilityMethod.summarize(result).blocks[0].text
+
+
+def test_rounding_is_no_oscillation():
+    made = single_loop(FIRST_ORDER, within(0, max_move=0.1), within(0.95), move_weight=0.5)
+    assert backoff_fw.run(made)["witness"] is None
+
+
+@pytest.mark.parametrize(("weight", "status"), [(1e3, "solved"), (3e6, "limit")])
+def test_a_stiff_soft_limit_is_never_called_infeasible(weight, status):
+    tuning = {"move_weight": 0.5, "soft_weight": weight, "disturbance": 2}
+    result = backoff_fw.run(
+        single_loop(FIRST_ORDER, within(0.4, max_move=0.1), within(1), **tuning)
+    )
+    assert (result.status, result["infeasible_share"]) == (status, 0)
 
 
 def test_too_many_disturbances_are_only_sampled():

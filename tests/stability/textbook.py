@@ -93,7 +93,9 @@ class Textbook:
         inverse = np.linalg.inv(np.linalg.cholesky(self.G)).T
         free = -inverse @ inverse.T @ self.g @ p
         rows = np.c_[self.A @ inverse, -np.diag(np.sqrt(self.softness))]
-        excess = self.A @ free + self.F @ p - self.b - 1e-11
+        excess = self.A @ free + self.F @ p - self.b
+        # What one plan put on a limit must not be infeasible for the next by a rounding error.
+        excess -= np.where(self.A.any(axis=1), 1e-11, 1e-8)
         if excess.max(initial=0) <= 0:
             return free, frozenset()
         system = np.c_[-rows, excess / excess.max()].T
@@ -104,7 +106,9 @@ class Textbook:
             return None
         residual = system @ weights - target
         plan = free - inverse @ residual[: len(free)] / residual[-1] * excess.max()
-        return plan, frozenset(np.array(self.names)[weights > 1e-10 * weights.max()].tolist())
+        # A soft limit that no move reaches may be broken, but it does nothing.
+        active = (weights > 1e-10 * weights.max()) & self.A.any(axis=1)
+        return plan, frozenset(np.array(self.names)[active].tolist())
 
     def law(self, names):
         """The plan and the multipliers as maps of `[p, 1]`: the paper's equation 7."""

@@ -23,6 +23,7 @@ from backoff_fw_stability.simulation import FAILURES, Runs
 
 _MAX_LATER_SETS = 500
 _CHEAP_STATES = 200
+_CHECKS = 48
 _SAMPLES = 2000
 _MAX_HULL_DIMENSION = 4
 
@@ -36,11 +37,14 @@ class Witness:
     outcome: str
     step: int
     first_set: Active
+    needs_true_plant: bool
+    """Whether it fails only for the difference between the true plant and its approximation."""
 
     @property
-    def rank(self) -> tuple[bool, int, int]:
+    def rank(self) -> tuple[bool, bool, int, int]:
         """The most telling comes first: no gain error, the worst outcome, the longest story."""
-        return bool(self.errors.any()), FAILURES.index(self.outcome), -min(self.step, 20)
+        outcome = FAILURES.index(self.outcome)
+        return self.needs_true_plant, bool(self.errors.any()), outcome, -min(self.step, 20)
 
 
 class Analysis:
@@ -109,27 +113,36 @@ class Analysis:
         return [active for active in (*self.sets, *self.later) if active in self.laws.known]
 
     def list_sets(self) -> None:
-        """The relevant sets, and the share of the starts that has none."""
+        """The relevant sets, checked against sampled QPs, and the share of starts with none."""
         program = self.program
-        seeds, share = self._sample(32)
-        self.listing = listing = list_sets(program, self._max_sets, list(seeds))
+        starts, sets = self._sample(_CHECKS)
+        self.listing = listing = list_sets(program, self._max_sets, sets)
         self.stopped = listing.stopped
+        if not self.stopped and not self._is_covered(starts):
+            self.stopped = "rounding hid a set that a sampled QP met, so check the weights' sizes"
         if self.stopped or program.starts.dimension > _MAX_HULL_DIMENSION:
-            sampled, share = self._sample(_SAMPLES)
-            room = self._max_sets - len(listing.points) if self.stopped else 0
-            missing = [(a, point) for a, point in sampled.items() if a not in listing.points]
-            listing.points.update(missing[:room])
+            starts, sets = self._sample(_SAMPLES)
+            self.infeasible_share = 1 - len(sets) / _SAMPLES
+            for active, start in zip(sets, starts.T, strict=True):
+                if self.stopped and len(listing.points) < self._max_sets:
+                    listing.points.setdefault(active, start)
         else:
-            share = 1 - _share_of_cube(list(listing.vertices.values()))
-        self.infeasible_share = share
+            self.infeasible_share = 1 - _share_of_cube(list(listing.vertices.values()))
 
-    def _sample(self, count: int) -> tuple[dict[Active, Array], float]:
-        """A start in each set that random starts meet, and the share with an infeasible QP."""
+    def _sample(self, count: int) -> tuple[Array, list[Active]]:
+        """Those of some random starts whose QP was solved, and their sets."""
         starts = self.program.starts.random(self._context.rng("samples"), count)
         excess = self.program.first_excess() @ starts
         sets, _, lost = Locator(self.program).locate(excess, [()] * count)
-        found = {active: starts[:, i] for i, active in enumerate(sets) if i not in lost}
-        return found, list(lost.values()).count("infeasible") / count
+        solved = [column for column in range(count) if column not in lost]
+        return starts[:, solved], [sets[column] for column in solved]
+
+    def _is_covered(self, starts: Array) -> bool:
+        excess = self.program.first_excess() @ starts
+        for piece in map(self.program.piece, self.listing.vertices):
+            if piece and excess.size:
+                excess = excess[:, self.program.margins(piece, excess).min(axis=0) < -1e-6]
+        return not excess.size
 
     def find_verdict(self) -> None:
         """Judge the listed sets, seek a witness, and failing that a certificate."""
@@ -194,12 +207,23 @@ class Analysis:
         runs = Runs(self.true, starts, errors)
         self.outcomes.update(runs.outcomes)
         self._meet(active for active, _ in runs.met.most_common())
+        failed = np.flatnonzero(np.isin(runs.outcomes, FAILURES))
+        on_model = [runs.outcomes[run] for run in failed]
+        if failed.size and self.true is not self.program:
+            on_model = Runs(self.program, starts[:, failed], errors[:, failed]).outcomes
         found = [
-            Witness(starts[:, run], errors[:, run], outcome, runs.steps[run], runs.first_sets[run])
-            for run, outcome in enumerate(runs.outcomes)
-            if outcome in FAILURES
+            Witness(
+                starts[:, run],
+                errors[:, run],
+                runs.outcomes[run],
+                runs.steps[run],
+                runs.first_sets[run],
+                needs_true_plant=outcome not in FAILURES,
+            )
+            for run, outcome in zip(failed, on_model, strict=True)
         ]
-        self.witnesses = sorted(self.witnesses + found, key=lambda witness: witness.rank)
+        found = sorted(self.witnesses + found, key=lambda witness: witness.rank)
+        self.witnesses = [w for w in found if w.needs_true_plant == found[0].needs_true_plant]
         # The verdict rests on a run in which the solver alone solved every QP.
         for witness in self.witnesses[:3]:
             again = Runs(self.true, witness.start[:, None], witness.errors[:, None], plain=True)

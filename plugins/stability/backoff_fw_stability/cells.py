@@ -77,7 +77,7 @@ def _energy(A: Array, C: Array) -> Array | None:
             return factor
         if size > 1e12:
             break
-        factor, power = np.linalg.qr(np.vstack([factor, factor @ power]), mode="r"), power @ power
+        factor, power = np.linalg.qr(np.vstack([factor, factor @ power])).R, power @ power
     return None
 
 

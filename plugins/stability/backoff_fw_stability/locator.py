@@ -36,7 +36,7 @@ class Locator:
         """For each column: its set and what that adds to the moves; and the columns with none."""
         program, found = self._program, list(guesses)
         moves = np.zeros((len(program.free_law), len(found)))
-        waiting, stuck = list(range(len(found))), []
+        waiting, stuck = list(range(len(found))), list[int]()
         for _ in range(self._hops):
             groups, waiting = _grouped(found, waiting), []
             self.work += len(groups)

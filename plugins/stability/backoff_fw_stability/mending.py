@@ -51,7 +51,7 @@ class Mender:
     def trials(self) -> list[dict[str, Any]]:
         """Every change that was tried, the smallest first."""
         ladders = [*self._windows(), *self._weights(), self._horizon(), self._softer()]
-        trials, mended = [], set()
+        trials, mended = [], set[int]()
         for rung, ladder in itertools.product(range(_RUNGS), range(len(ladders))):
             if ladder in mended or rung >= len(ladders[ladder]):
                 continue

@@ -73,7 +73,7 @@ class StabilityMethod(Method):
         layout, tuning = self.context.model.layout, self.context.controller
         if mistakes := tuning.mistakes(layout) + self._mistakes():
             raise StudyError(*mistakes)
-        setup, inputs = self._setup, layout.inputs.size
+        setup, inputs = self.setup, layout.inputs.size
         delays = layout.outputs.stack("delay").sum() / (layout.sample_time or 1)
         limited = np.isfinite(layout.outputs.lower) | np.isfinite(layout.outputs.upper)
         steps = [len(window) for window in tuning.steps(layout)]
@@ -131,12 +131,13 @@ class StabilityMethod(Method):
     @cached_property
     def _approximation(self) -> Approximation:
         layout = self.context.model.layout
-        rest = OperatingPoint(*map(np.zeros, (layout.decisions.size, layout.states.size, 0)), 0.0)
+        decisions, states = np.zeros(layout.decisions.size), np.zeros(layout.states.size)
+        rest = OperatingPoint(decisions, states, np.zeros(0), 0.0)
         region = Region(point=rest, box=Box.of(layout.disturbances))
         return self.context.approximator.approximate(region)
 
     @cached_property
-    def _setup(self) -> Setup:
+    def setup(self) -> Setup:
         layout, sizes = self.context.model.layout, self._sizes()
         spans = layout.outputs.spans
         return Setup(
@@ -158,7 +159,7 @@ class StabilityMethod(Method):
     def run(self) -> Answer:
         context, analyzer = self.context, self.context.analyzer
         self._warn()
-        found = analyzer.analyze(ClosedLoop(predictive=self._setup.loop(context.controller)))
+        found = analyzer.analyze(ClosedLoop(predictive=self.setup.loop(context.controller)))
         values = {
             "verdict": found.verdict,
             "reason": found.reason,
@@ -173,7 +174,7 @@ class StabilityMethod(Method):
         is_faulty = found.verdict in ("unstable", "at_risk")
         if is_faulty and context.settings.mend and isinstance(analyzer, ActiveSets):
             values["changes"] = Mender(
-                context, self._setup, found.evidence, analyzer.options
+                context, self.setup, found.evidence, analyzer.options
             ).trials()
         return Answer("solved", values)
 

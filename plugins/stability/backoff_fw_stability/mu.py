@@ -76,6 +76,8 @@ class Robustness:
         sharp = response.near(poles)
         angles, order = np.unique(np.r_[response.angles, sharp], return_index=True)
         T = np.concatenate([self._transfers(piece, self._on_grid), transfers(sharp)])[order]
+        # Rounding must not lift a real crossing off the axis.
+        T[[0, -1]] = T[[0, -1]].real
         ceiling = _ceiling(T)
         upper = _GAP * float(ceiling.max())
         if upper < self._floor:

@@ -1,7 +1,7 @@
 """A certificate for any disturbance and all gain errors: a Zames-Falb multiplier.
 
 The QP's multiplier of each row is a monotone function of that row's value, and the rest of the
-loop is linear (Heath and Wills, 2007). Each gain error is a constant within [-1, 1]. Both facts are
+loop is linear. Each gain error is a constant within [-1, 1]. Both facts are
 quadratic inequalities. If a weighted sum of them is contradicted at every frequency, the loop has
 one place of rest and a quadratic Lyapunov function common to all pieces. An LP finds the weights.
 """

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from attrs import define
 
-from backoff_fw.api import Array
 from backoff_fw_stability.mu import Mu, Robustness
 from backoff_fw_stability.program import Active, Piece, Program
 
@@ -20,7 +19,7 @@ class Law:
     """A linear controller in the loop. Sets that differ only in the sides of limits share one."""
 
     piece: Piece
-    poles: Array
+    poles: Any
     mu: Mu | None = None
 
     @property

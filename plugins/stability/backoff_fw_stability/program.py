@@ -52,7 +52,7 @@ class Program:
         self.loop, self.context, self.starts = loop, context, Starts(loop)
         states = len(loop.A)
         errors = np.reshape([*loop.gain_errors.values()], (-1, states, states + len(loop.hessian)))
-        applied = loop.B.any(axis=0) | errors[:, :, states:].any(axis=(0, 1))
+        applied: Any = loop.B.any(axis=0) | errors[:, :, states:].any(axis=(0, 1))
         self.B = loop.B[:, applied]
         self.errors_A, self.errors_B = errors[:, :, :states], errors[:, :, states:][:, :, applied]
         self.hit = errors.any(axis=(0, 2))
@@ -99,6 +99,12 @@ class Program:
         self.size[self.size == 0] = 1
 
     @property
+    def is_too_stiff(self) -> bool:
+        """Whether rounding would hide the difference between a soft limit and a hard one."""
+        slack = self.directions[~self.is_hard, len(self.loop.hessian) :]
+        return bool(abs(slack.diagonal()).min(initial=1) < 10 * _INDEPENDENT)
+
+    @property
     def is_symmetric(self) -> bool:
         """Whether a start's mirror image has the mirror image of its active set."""
         loop = self.loop
@@ -128,7 +134,7 @@ class Program:
         own = excess[piece.indices]
         margins = piece.relief @ own - excess
         margins[piece.indices] = piece.multipliers @ own
-        return margins / self.size
+        return np.asarray(margins / self.size)
 
     def first_excess(self) -> Array:
         """The first QP's excess, as a map of the start."""

@@ -1,4 +1,4 @@
-"""QDMC (Garcia and Morshedi, 1986) and its plant, as a loop under a parametric QP.
+"""QDMC and its plant, as a loop under a parametric QP.
 
 The plan `v` is the next moves of every input. The controller predicts with its model, and adds the
 present difference between the measurement and that model to every predicted step.

@@ -40,6 +40,8 @@ def _grounds(analysis: Analysis) -> str:
         return (
             f"Simulated with its real QP and {plant}, the loop {OUTCOMES[witness.outcome]} after a "
             "step within the range of the disturbances."
+        ) + witness.needs_true_plant * (
+            " That comes from the part of the response that the controller's model leaves out."
         )
     if unstable := analysis.unstable_sets:
         radius = max(analysis.laws.of(active).radius for active in unstable)

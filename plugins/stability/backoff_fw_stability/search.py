@@ -1,7 +1,7 @@
 """The relevant active sets: those that solve the first QP for some start.
 
 The starts with a feasible QP form a convex set, which the sets' regions tile. So a walk from any
-region across every facet meets them all (Arnström and Axehill, 2024), and only neighbours need the
+region across every facet meets them all, and only neighbours need the
 paper's tests. Where the added limit fails Test I, it takes the place of an active one.
 """
 
@@ -53,6 +53,9 @@ def list_sets(program: Program, max_sets: int, seeds: Sequence[Active] = ()) -> 
     listing = Listing()
     if program.starts.dimension > MAX_DIMENSION:
         listing.stopped = f"more than {MAX_DIMENSION} disturbances and steady inputs vary"
+        return listing
+    if program.is_too_stiff:
+        listing.stopped = "the weight of a soft limit is too large to compute with, so lower it"
         return listing
     try:
         _Walk(program, listing, max_sets).run([*_seeds(program), *seeds])

@@ -14,6 +14,7 @@ from backoff_fw_stability.program import Active, Program
 FAILURES = ("diverges", "oscillates", "infeasible")
 
 _SETTLED = 1e-6
+_VISIBLE = 1e-4
 _FADED = 0.02
 _RUNAWAY = 1e8
 _WORK = 40_000
@@ -50,17 +51,22 @@ class Runs:
         """Watch each signal's swing over windows that double, and are longer than any dead time."""
         shortest = max(100, len(self._states))
         earlier = np.zeros((len(self._signals), len(self.outcomes)))
-        largest = np.zeros((len(self._signals), 1))
+        # Swings are measured against what the controller would like to do, even if it cannot.
+        wished = self._program.B @ self._program.free_law @ self._states
+        largest = abs(self._signals @ np.c_[self._states, wished]).max(axis=1, keepdims=True)
         for length in (1, 1, 2, 4, 8, 16):
             swing, travel = self._window(length * shortest)
             largest = np.maximum(
                 largest, swing[:, self._live].max(axis=1, initial=0, keepdims=True)
             )
-            moving = swing > _SETTLED * np.maximum(largest, 1e-6 * largest.max())
+            scale = np.maximum(largest, 1e-6 * largest.max())
+            moving = swing > _SETTLED * scale
             fading = (swing < _FADED * largest) & (swing < earlier / 2) & (length > 1)
             self._end(~(moving & ~fading).any(axis=0)[self._live], "settles")
             if length >= 4:
-                lasting = moving & (swing > 0.99 * earlier) & (travel > 4 * swing)
+                lasting = (swing > np.maximum(_VISIBLE * scale, 0.99 * earlier)) & (
+                    travel > 4 * swing
+                )
                 self._end(lasting.any(axis=0)[self._live], "oscillates")
             if length == 16:
                 self._end((moving & (swing > 20 * earlier)).any(axis=0)[self._live], "diverges")

@@ -16,7 +16,7 @@ _HEADLINES = {
     "at_risk": "At risk: the loop can be unstable while certain limits are active.",
     "unstable": "Unstable.",
 }
-_SOUND = ("stable", "no_instability_found")
+_WORSE = {"at_risk": 1, "unstable": 2}
 
 
 def summarize(result: Mapping[str, Any]) -> Summary:
@@ -44,9 +44,9 @@ def summarize(result: Mapping[str, Any]) -> Summary:
                 words(c["change"]),
                 "yes" if c["removes"] else "no",
                 c["verdict"],
-                c["infeasible_share"],
+                show(c["infeasible_share"], 3),
             )
-            for c in sorted(changes, key=lambda trial: not trial["removes"])
+            for c in sorted(changes, key=lambda c: (not c["removes"], _WORSE.get(c["verdict"], 0)))
         ]
         columns = ("change", "removes it", "verdict", "infeasible share")
         blocks.append(Table("Changes tried", columns, rows, brief=3))
@@ -94,7 +94,7 @@ def _cause(culprits: Sequence[Mapping[str, Any]], *, is_later: bool) -> str:
     text = f"The loop {fault} while {limits(smallest)} "
     text += "is held on its limit" if len(smallest) == 1 else "are held on their limits together"
     text += ", which happens only after the first step." if is_later else "."
-    if len(groups) > 1:
+    if len({*map(tuple, groups)}) > 1:
         counts = Counter(name for group in groups for name in group)
         if common := [name for name, count in counts.items() if count == len(groups)]:
             return f"{text} All {len(groups)} such sets hold {limits(common)}."
@@ -107,13 +107,14 @@ def _remedy(changes: Sequence[Mapping[str, Any]], has_sets: bool) -> str:
     working = [trial for trial in changes if trial["removes"]]
     if not working:
         return f"None of the {len(changes)} changes of tuning that were tried removes it."
-    smallest, what = working[0], "those sets" if has_sets else "it"
-    text = f"The smallest change tried that removes {what}: {words(smallest['change'])}."
-    text += f" The verdict is then {smallest['verdict']}."
-    if smallest["verdict"] not in _SOUND:
-        sound = next((trial for trial in working if trial["verdict"] in _SOUND), None)
-        if sound:
-            text += f" With {words(sound['change'])} instead, it is {sound['verdict']}."
+    best = min(working, key=lambda trial: _WORSE.get(trial["verdict"], 0))
+    what = "those sets" if has_sets else "it"
+    text = (
+        f"Set {words(best['change'])}. Of the changes tried, it is the smallest that removes {what} "
+        f"and gives the verdict {best['verdict']}."
+    )
+    if (smaller := working[0]) is not best:
+        text += f" {words(smaller['change'])} removes them too, but is {smaller['verdict']}."
     return text
 
 
@@ -139,4 +140,5 @@ def _table(sets: Sequence[Mapping[str, Any]]) -> Table:
         for entry in ordered
     ]
     columns = ("active limits", "radius", "mu", "mu at most", "witness")
-    return Table(f"{len(sets)} active sets at the first step ({counts})", columns, rows, brief=4)
+    title = f"Active sets at the first step: {len(sets)}" + f" ({counts})" * bool(counts)
+    return Table(title, columns, rows, brief=4)

@@ -46,7 +46,7 @@ class Qdmc:
     )
     soft_weight: float | dict[str, float] | None = option(
         None,
-        above=0,
+        at_least=1 / MAX_WEIGHT,
         at_most=MAX_WEIGHT,
         doc="Makes output limits soft, with this weight on the excess: for all, or by name.",
     )
