@@ -13,6 +13,7 @@ from backoff_fw_mpc.method import Mpc
 
 FIXED = {"move_weight": 0.05, "input_weight": 0, "output_weight": 4, "limit_weight": 1e4}
 FIXED |= {"prediction_horizon": 3, "correction": 0.2}
+COMPLETE = FIXED | {"tightening": 0}
 
 
 def solved(study):
@@ -73,8 +74,35 @@ def test_a_slow_drift_is_not_safe():
         "model__S": [[0]],
         "model__inputs__trim": {"min": -0.49, "max": 0.49},
     }
-    study = tank(model__constraints__rim="level + feed <= 100", controller=FIXED, **model)
+    study = tank(model__constraints__rim="level + feed <= 100", controller=COMPLETE, **model)
     assert backoff_fw.verify(study, {"feed": 0})["safe"] is False
+
+
+def test_a_plant_that_is_too_slow_to_follow_is_judged_where_it_settles():
+    slow = {"model__A": [[0.9995]], **{f"model__{name}": [[0.0005]] for name in "SBE"}}
+    study = tank(model__inputs__trim={"min": -0.8, "max": 0.8}, controller=COMPLETE, **slow)
+    result = backoff_fw.verify(study, {"feed": 0.85})
+    assert result["constraints"][0]["margin"] == pytest.approx(-0.05, abs=1e-3)
+    assert "longer sequence" in result["warnings"][0]
+
+
+def test_an_unknown_counts_in_the_instant_after_a_step():
+    unknowns = {"q": {"guess": 0, "equation": "q + q**3 == 2 * (u + w - y) / 0.3"}}
+    states = {"y": {"guess": 1, "rate": "u + w + 0*v - y"}}
+    study = lag(states=states, unknowns=unknowns, constraints={"q": "q <= 5"}, controller=FIXED)
+    short = study.with_values({"study.horizon": 1, "study.beyond_horizon": False})
+    assert backoff_fw.verify(short, {"u": 1})["constraints"][0]["margin"] == pytest.approx(4)
+
+
+def test_the_end_of_the_models_domain_is_a_limit_too(capfd):
+    study = lag(
+        states={"y": {"guess": 1, "rate": "u + v + w - sqrt(y)"}},
+        decisions={"u": {"min": 0.05, "max": 2, "guess": 0.8}},
+        controller=COMPLETE,
+    )
+    check = backoff_fw.verify(study, {"u": 0.05})["verification"]
+    assert "leaves the model's domain" in check["failure"]
+    assert capfd.readouterr() == ("", "")
 
 
 def test_dead_time_and_unknowns():
@@ -94,7 +122,7 @@ def test_a_peak_between_samples_counts():
         "y": {"guess": 1, "rate": "s"},
         "s": {"guess": 0, "rate": "4*pi**2 * (u + w + 0*v - y) - 0.2*s"},
     }
-    study = lag(states=states, controller=FIXED, horizon=1).with_values(
+    study = lag(states=states, controller=COMPLETE, horizon=1).with_values(
         {"study.beyond_horizon": False}
     )
     result = backoff_fw.verify(study, {"u": 0.5})

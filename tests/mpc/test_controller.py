@@ -1,5 +1,3 @@
-import warnings
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -82,10 +80,9 @@ def test_known_active_sets_give_what_the_solver_gives(seed):
     assert found == pytest.approx(np.array([programme.by_solver(b) for b in bounds]), abs=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore")  # do-mpc warns of its optional parts, and CasADi of do-mpc.
 def test_moves_agree_with_do_mpc():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        do_mpc = pytest.importorskip("do_mpc")
+    do_mpc = pytest.importorskip("do_mpc")
     A, B = np.array([[0.9, 0.2], [-0.1, 0.8]]), np.array([[0.1, 0.3], [0.4, -0.1]])
     weights, moves, horizon = np.diag([2.0, 1.0]), np.diag([0.5, 0.2]), 6
     model = {

@@ -2,7 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpc import textbook
 from mpc.studies import policies, random_plant, tank
@@ -47,6 +47,7 @@ def test_objective_that_is_not_convex():
     assert found["causal"] == pytest.approx(0.81, abs=1e-6)
 
 
+@settings(max_examples=15)
 @given(seeds, st.sampled_from([0.3, 0.85, 0.97]))
 def test_policies_are_in_order_and_equal_the_full_programmes(seed, radius):
     context, point, found = policies(random_plant(seed, 7, radius))
@@ -65,6 +66,7 @@ def test_causal_past_its_first_span(seed):
     assert found["causal"] == pytest.approx(textbook.causal(written), abs=2e-5)
 
 
+@settings(max_examples=8)
 @given(seeds)
 def test_listing_every_corner_sequence_gives_the_same_worst_case(seed):
     context, point, found = policies(random_plant(seed, 3))

@@ -43,7 +43,7 @@ class Causal:
                 if shortfall > TOLERANCE:
                     weights = np.zeros(room.size)
                     weights[self._kept] = -duals[-count:]
-                    return Cut(weights, shortfall + weights @ room)
+                    return Cut(weights, shortfall + float(weights @ room))
                 response, states = self._responses(x)
             with np.errstate(all="ignore"):
                 left = self._steps + 1 - len(response)
@@ -83,7 +83,7 @@ class Causal:
             worst = np.maximum(
                 signed * plant.low[:, None, None], signed * plant.high[:, None, None]
             )
-            return np.hstack(np.tile(worst, span))
+            return np.concatenate(list(np.tile(worst, span)), axis=1)
 
         direct = worst_sum(rows.disturbances[None], plant.low, plant.high)
         matrix = sparse.block_array(

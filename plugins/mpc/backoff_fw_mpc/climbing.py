@@ -8,6 +8,7 @@ gains nothing, it starts again from a random change to one of the worst sequence
 import numpy as np
 
 from backoff_fw.api import Array, Box
+from backoff_fw_mpc.linear import Picks
 from backoff_fw_mpc.plants import Fidelity
 from backoff_fw_mpc.simulator import Loop
 
@@ -26,7 +27,7 @@ def cushion(plain: Array, climbed: Array) -> Array:
     return np.asarray(np.clip(added / 3, 0.005, 0.1))
 
 
-def _near_limits(loop: Loop, peaks: Array) -> Array:
+def _near_limits(loop: Loop, peaks: Array) -> Picks:
     """The constraints worth climbing, given their peaks so far."""
     plant = loop.plant
     rises = peaks + plant.margins
@@ -118,7 +119,7 @@ def _changed(sequence: Array, box: Box, rng: np.random.Generator) -> Array:
     """A random change, more likely and shorter near the end, where the peak is."""
     length, count = sequence.shape
     changed, kind = sequence.copy(), rng.random()
-    some = rng.random(count) < 0.5
+    some = np.less(rng.random(count), 0.5)
     some[rng.integers(count)] = True
     age = int(length * rng.random() ** 3)
     if kind < 0.2:  # On a curved plant the worst value may lie inside the range.

@@ -5,7 +5,7 @@ from attrs import evolve
 
 from backoff_fw.api import Array, PredictiveLoop, Variables
 from backoff_fw_mpc.law import Law
-from backoff_fw_mpc.linear import pulse_response, spectral_radius
+from backoff_fw_mpc.linear import Picks, pulse_response, spectral_radius
 from backoff_fw_mpc.running import Runs
 
 SETTLED = 1e-3
@@ -48,7 +48,7 @@ class LinearLoop:
         closed = self.A + self.B @ self._feedback
         return pulse_response(closed, self.E, rows, limits.disturbances, steps)
 
-    def slopes(self, runs: Runs, rows: Array) -> Array:
+    def slopes(self, runs: Runs, rows: Picks) -> Array:
         """The slopes of one constraint's peak in each run, by the disturbances at each sample.
 
         They are those of the linear model, with the limits active that were active in the run.

@@ -39,7 +39,9 @@ def summarize(result: Mapping[str, Any], shared: Summary) -> Summary:
         verdict = stability["verdict"].replace("_", " ")
         notes.append(Note(f"Stability: {verdict}", stability["reason"]))
         if stability["verdict"] == "unstable":
-            headline = f"The loop is UNSTABLE (see Stability), though the checked sequences gave this: {headline}"
+            headline = (
+                f"The loop is UNSTABLE (see Stability). The checked sequences say: {headline}"
+            )
         elif stability["verdict"] == "at_risk":
             headline += " The loop's stability is at risk."
     return Summary(headline, [*tables, *_worth(result), *notes])

@@ -23,7 +23,7 @@ from attrs import define
 
 from backoff_fw.api import Array, Context
 from backoff_fw_mpc.estimator import Estimator
-from backoff_fw_mpc.linear import LinearPlant
+from backoff_fw_mpc.linear import LinearPlant, Picks
 from backoff_fw_mpc.qp import Programme
 from backoff_fw_mpc.riccati import regulator
 from backoff_fw_mpc.tuning import ControllerTable, Knobs, Tuning
@@ -36,7 +36,7 @@ class Memory:
     estimate: Array
     bias: Array
     inputs: Array
-    active: Array
+    active: Picks
 
 
 class _Limit(NamedTuple):

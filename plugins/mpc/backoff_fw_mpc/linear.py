@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from attrs import evolve, frozen
 
 from backoff_fw.api import Array, Box, Layout, OperatingPoint
 from backoff_fw_mpc.slopes import Affine, Expansion
+
+Picks: TypeAlias = Any
+"""An array of indices, or of booleans."""
 
 _NEGLIGIBLE = 1e-11
 
@@ -25,7 +28,7 @@ class Rows(NamedTuple):
     def of(cls, slopes: Affine) -> Rows:
         return cls(slopes.states, slopes.inputs, slopes.disturbances)
 
-    def pick(self, which: Array) -> Rows:
+    def pick(self, which: Picks) -> Rows:
         return Rows(*(part[which] for part in self))
 
 

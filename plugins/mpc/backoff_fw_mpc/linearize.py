@@ -60,8 +60,10 @@ class Linearize(Approximator):
         if not pinned.size:
             return
         by_rest = self.model.steady_states.slope(point)
-        terms = (rates.states @ by_rest[: states.size], rates.rest @ by_rest, rates.decisions)
-        moved = abs(sum(terms)) > 1e-7 * sum(map(abs, terms))
+        terms = np.array(
+            [rates.states @ by_rest[: states.size], rates.rest @ by_rest, rates.decisions]
+        )
+        moved = abs(terms.sum(axis=0)) > 1e-7 * abs(terms).sum(axis=0)
         drifts = abs(rates.value) > 1e-9 * (abs(rates.states) @ abs(point.states) + 1e-3)
         for index in pinned[(drifts | moved.any(axis=1))[pinned]]:
             raise StudyError.at(

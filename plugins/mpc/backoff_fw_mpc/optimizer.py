@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 from attrs import evolve
 
@@ -17,6 +19,7 @@ from backoff_fw.api import (
     WorstCase,
 )
 from backoff_fw_mpc.climbing import cushion
+from backoff_fw_mpc.linear import Picks
 from backoff_fw_mpc.master import Master, Step
 from backoff_fw_mpc.sequences import corner_steps, distinct, sign_sequences
 from backoff_fw_mpc.simulator import loop_simulator, peaks_of
@@ -64,6 +67,12 @@ class _Search:
 
     def run(self, *, tune: bool) -> Candidate:
         trial, step = self._descend(self._seeded(self._start))
+        if trial.failure:
+            # More room did not help, so the model's domain may end nearby. The guess lies inside.
+            model = self._context.model
+            with suppress(SimulationError):
+                guessed = self._try(model.steady_states.at(model.layout.decisions.nominal))
+                trial, step = (trial, step) if guessed.failure else self._descend(guessed)
         for _ in range(_TUNING_ROUNDS * (tune and self._tunable)):
             self._context.progress("Tuning the controller")
             if not self._retune(trial):
@@ -201,7 +210,7 @@ class _Search:
                 return following
         return None
 
-    def _aim_further_inside(self, trial: Trial, flat: Array) -> None:
+    def _aim_further_inside(self, trial: Trial, flat: Picks) -> None:
         """Where the controller rides a limit and still breaks it, only tightening helps."""
         plant, knobs = trial.loop.plant, trial.loop.knobs
         missing = trial.shortfall() * plant.limit_scale

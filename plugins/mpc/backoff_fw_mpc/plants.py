@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import io
 import math
 from abc import ABC, abstractmethod
+from contextlib import redirect_stderr
 from typing import Any, Literal, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from backoff_fw.api import Array, Model, OperatingPoint, Symbols, Values
+from backoff_fw.api import Array, Model, OperatingPoint, Values, passing_on_interrupts
 from backoff_fw_mpc.linear import LinearPlant
 from backoff_fw_mpc.sampling import split
 
@@ -111,10 +113,14 @@ class Equations:
                 "disable_internal_warnings": True,
                 "show_eval_warnings": False,
             }
-            if s.unknowns.numel():
-                dae |= {"z": s.unknowns, "alg": values.residuals}
             solver = "idas" if s.unknowns.numel() else "cvodes"
             x0, z0 = ca.vertsplit(start, [0, s.states.numel(), rest.numel()])
+            if s.unknowns.numel():
+                dae |= {"z": s.unknowns, "alg": values.residuals}
+                # Unknowns jump with the inputs, further than IDAS's own start can follow.
+                jump = {"x": s.unknowns, "p": ca.vertcat(s.states, held), "g": values.residuals}
+                patient = {"error_on_fail": False, "max_iter": 50, "show_eval_warnings": False}
+                z0 = ca.rootfinder("jump", "newton", jump, patient)(z0, ca.vertcat(x0, given))
             found = ca.integrator("stretch", solver, dae, 0, grid, options)(x0=x0, z0=z0, p=given)
             rests = ca.vertcat(found["xf"], found["zf"]) if s.unknowns.numel() else found["xf"]
         excess, outputs = read.map(grid.size)(rests, given)
@@ -141,9 +147,7 @@ class TruePlant(Plant):
         self._point, self._period, self._layout = point, period, layout
         self._whole, self._left = split(layout.inputs.stack("delay"), period)
         self._edges = np.unique([0, *self._left, 1])
-        at_rest = Symbols(
-            point.states, point.unknowns, point.decisions, *layout.guesses[3:5], point.rest
-        )
+        at_rest = point.states, point.unknowns, point.decisions, *layout.guesses[3:5], point.rest
         self._outputs_at_rest = Values(*model.equations(*at_rest)).outputs.full().ravel()
         # Powers of two, so that nearby operating points share one compiled function.
         steps = 2 ** math.ceil(math.log2(max(speed * period / 1.3, 4)))
@@ -199,7 +203,9 @@ class _Batched:
         for place, array in enumerate(results):
             buffer.set_res(place, array.data)
         try:
-            trigger()
+            # CasADi dumps a failed call to standard error, and has no option against it.
+            with redirect_stderr(io.StringIO()), passing_on_interrupts():
+                trigger()
             if not buffer.ret():
                 return results
         except RuntimeError:

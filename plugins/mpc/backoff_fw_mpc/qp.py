@@ -3,6 +3,7 @@
 import numpy as np
 
 from backoff_fw.api import Array, Context, LinearProblem, SimulationError
+from backoff_fw_mpc.linear import Picks
 
 _GUESSES = 25
 # The softness that stands for a hard row, so that rows which depend on one another do no harm.
@@ -23,7 +24,7 @@ class Programme:
         self._coupling = rows @ rows.T + np.diag(np.maximum(softness, _ALL_BUT_HARD))
         self._problem: LinearProblem | None = None
 
-    def solve(self, bounds: Array, active: Array) -> Array:
+    def solve(self, bounds: Array, active: Picks) -> Array:
         """`c` for each row of `bounds`. `active` holds the guesses, and is brought up to date."""
         answers = np.zeros((len(bounds), self.rows.shape[1]))
         tolerance = 1e-11 * abs(bounds).mean(axis=1) if bounds.size else np.zeros(len(bounds))
@@ -70,11 +71,11 @@ class Programme:
             raise SimulationError(f"the controller's QP was not solved (the solver said {said})")
         return np.asarray(solution.x[:size] * scale)
 
-    def back(self, active: Array, by_answers: Array) -> Array:
+    def back(self, active: Picks, by_answers: Array) -> Array:
         """Slopes by the bounds from slopes by `c`, while the active rows stay active."""
         return self._multipliers(active, -by_answers @ self.rows.T)
 
-    def _multipliers(self, active: Array, bounds: Array) -> Array:
+    def _multipliers(self, active: Picks, bounds: Array) -> Array:
         multipliers, most = np.zeros(bounds.shape), int(active.sum(axis=1).max())
         if most:
             each = np.arange(len(active))[:, None]

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from attrs import evolve, frozen
 
 from backoff_fw.api import Array, Context, Layout, SimulationError, Trajectory, show
 from backoff_fw_mpc.law import Law
-from backoff_fw_mpc.linear import LinearPlant
+from backoff_fw_mpc.linear import LinearPlant, Picks
 from backoff_fw_mpc.plants import Plant, Stretch
 
 _RUNAWAY = 1e7
@@ -29,8 +27,8 @@ class Runs:
     sequences: Array
     peaks: Array
     times: Array
-    samples: Any
-    active: list[Array]
+    samples: Picks
+    active: list[Picks]
     lost_at: Array
     paths: tuple[Trajectory, ...] = ()
 
@@ -42,7 +40,8 @@ class Runs:
             kind = "a sequence that starts with " * bool(np.ptp(sequence, axis=0).any())
             when = f"{self.lost_at[index]:.6g} {layout.time_unit}".strip()
             raise SimulationError(
-                f"the loop runs away or leaves the model's domain by time {when}, under {kind}{first}",
+                f"the loop runs away or leaves the model's domain by time {when}, "
+                f"under {kind}{first}",
                 sequence,
             )
 
@@ -50,7 +49,8 @@ class Runs:
 def run_loops(
     context: Context, law: Law, plant: Plant, sequences: Array, *, record: bool, drifts: bool
 ) -> Runs:
-    """Run a copy under each sequence. With `drifts`, a steady drift counts as a broken limit."""
+    """Run a copy under each sequence. With `drifts`, what is still rising at the end is carried on
+    to where it would settle, and breaks its limit if it does not slow down."""
     copies, length, _ = sequences.shape
     linear, estimator = law.plant, law.estimator
     memory, rest = law.at_rest(copies), plant.start(copies)
@@ -69,7 +69,7 @@ def run_loops(
         active.append(memory.active)
         with np.errstate(all="ignore"):
             stretches = plant.advance(carried, inputs, sequences[:, k])
-            lost = ~(abs(stretches[-1].outputs) < _RUNAWAY * linear.output_scale).all(axis=1)
+            lost: Picks = ~(abs(stretches[-1].outputs) < _RUNAWAY * linear.output_scale).all(axis=1)
             for stretch in stretches:
                 lost |= ~np.isfinite(stretch.excess).all(axis=(1, 2))
                 peak, share = _peak(stretch)
@@ -87,7 +87,8 @@ def run_loops(
         if record:
             kept += [(k, stretch) for stretch in stretches]
     if drifts:
-        far = _drifted(np.array(ends), sequences, linear)
+        with np.errstate(all="ignore"):
+            far = _drifted(np.array(ends), sequences, linear)
         times, peaks = np.where(far > peaks, np.inf, times), np.fmax(far, peaks)
     runs = Runs(
         sequences=sequences,
@@ -120,17 +121,19 @@ def _peak(stretch: Stretch) -> tuple[Array, Array]:
 
 
 def _drifted(excess: Array, sequences: Array, plant: LinearPlant) -> Array:
-    """An excess for each constraint that, under a constant disturbance, rises without slowing."""
+    """Where each constraint is bound for that, under a constant disturbance, is still rising."""
     quarter = max(len(excess) // 4, 1)
     if len(excess) <= 2 * quarter:
         return np.full(excess.shape[1:], -np.inf)
     late = excess[-2 * quarter - 1 :]
     first, second = late[quarter] - late[0], late[-1] - late[quarter]
-    constant = ~np.ptp(sequences, axis=1).any(axis=1)[:, None]
-    rising = (np.diff(late, axis=0) > 0).all(axis=0) & (second > 0.9 * first)
+    constant = np.ptp(sequences, axis=1).sum(axis=1, keepdims=True) == 0
+    rising = (np.diff(late, axis=0) > 0).all(axis=0) & (second > 1e-9 * plant.limit_scale)
     away = late[-1] > -plant.margins  # A slow return to rest is no drift.
-    drifting = constant & rising & away & (second > 1e-9 * plant.limit_scale)
-    return np.where(drifting, np.maximum(late[-1], 0) + _DRIFT_SPAN * second, -np.inf)
+    slowing = second < (0.9999 if plant.holds_itself else 0.9) * first
+    settled = late[-1] + second**2 / np.where(slowing, first - second, np.inf)
+    far = np.where(slowing, settled, np.maximum(late[-1], 0) + _DRIFT_SPAN * second)
+    return np.where(constant & rising & away, far, -np.inf)
 
 
 def _with_paths(

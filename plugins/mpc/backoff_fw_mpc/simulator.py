@@ -186,7 +186,8 @@ class Loop:
         length = max(self.samples, *map(len, rows))
         stacked = np.array([row[np.minimum(np.arange(length), len(row) - 1)] for row in rows])
         context = self.site.context
-        drifts = context.settings.beyond_horizon and not self.plant.holds_itself
+        unsettled = not self.plant.holds_itself or self.samples_to_settle > self.samples
+        drifts = context.settings.beyond_horizon and unsettled
         context.counts["simulations"] += len(rows)
         plant = self.site.against(fidelity)
         runs = run_loops(context, self.law, plant, stacked, record=record, drifts=drifts)

@@ -1,4 +1,4 @@
-"""A model's first derivatives at an operating point, with its unknowns following their equations."""
+"""A model's first derivatives at an operating point, where unknowns follow their equations."""
 
 from typing import NamedTuple
 

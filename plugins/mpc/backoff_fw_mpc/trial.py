@@ -9,6 +9,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from backoff_fw.api import Array, OperatingPoint, SimulationError
+from backoff_fw_mpc.linear import Picks
 from backoff_fw_mpc.simulator import Loop, LoopSimulator, Site
 
 CASES = 3
@@ -57,14 +58,14 @@ class Trial:
 
     @cached_property
     def rises(self) -> Array:
-        """By case and constraint, the largest rises from rest; -inf where none has to be covered."""
+        """By case and constraint, the largest rises from rest; -inf where none needs cover."""
         plant = self.loop.plant
         rises = np.take_along_axis(self.peaks, self._worst, axis=0) + plant.margins
         # The controller itself keeps a limit on its inputs, wherever the point is.
         kept = plant.input_limits.any(axis=1) & (self.shortfall() == 0)
         return np.where(kept | (rises <= 0), -np.inf, rises)
 
-    def slopes(self, simulator: LoopSimulator, widths: Array) -> tuple[Array, Array]:
+    def slopes(self, simulator: LoopSimulator, widths: Array) -> tuple[Array, Picks]:
         """Those of `rises` by the decisions, and the constraints whose peak ignores their margin.
 
         They are taken on the linear model, made anew a small step away in each decision.
@@ -95,12 +96,12 @@ class Trial:
         return np.where(worth > 1e-6 * worth.max(), prices, 0.0)
 
     @cached_property
-    def _worst(self) -> Array:
+    def _worst(self) -> Picks:
         order = np.argsort(-self.peaks, axis=0, kind="stable")
         return order[np.arange(CASES) % len(order)]
 
     @cached_property
-    def _used(self) -> tuple[list[Array], Array]:
+    def _used(self) -> tuple[list[Array], Picks]:
         used, which = np.unique(self._worst, return_inverse=True)
         return [self.sequences[index] for index in used], which
 

@@ -1,6 +1,7 @@
 """The search for a good tuning, where the study gives none."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -20,14 +21,15 @@ GAIN_ERRORS = (0.6, 1.5)
 
 # For each knob: the key of [controller] that overrules it, and the values to try, in order.
 _SCALES: dict[str, tuple[str, tuple[float, ...]]] = {
-    "move": ("move_weight", (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1, 10)),
-    "correction": ("correction", (0.05, 0.1, 0.2, 0.5, 1)),
+    "move": ("move_weight", (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1, 10, 100)),
+    "correction": ("correction", (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1)),
     "input": ("input_weight", (1e-8, 1e-4, 1e-2, 1)),
     "limit": ("limit_weight", (1e-3, 1, 30, 1e3, 1e5)),
     "caution": ("tightening", (1.5, 5, 50)),
     "foresight": ("prediction_horizon", (1, 3, 10)),
 }
 _EMPHASES = (1e-4, 1e-2, 1, 1e2)
+_CALMER = ((0.1, 0.1), (1, 0.05), (10, 0.02), (100, 0.01), (1000, 0.01))
 _MAX_EMPHASIZED = 8
 _MAX_KNOWN = 24
 _WORTHWHILE = 5e-3
@@ -53,6 +55,9 @@ class Tuner:
             return loop.knobs
         base = np.nan_to_num(self._climbed(loop, self._plain(loop)), posinf=1e100)
         knobs, faults, score = loop.knobs, self._faults(loop), merit(0 * base)
+        if faults[0] and (calmer := self._calmer()):
+            knobs, faults = calmer.knobs, self._faults(calmer)
+            score = merit(np.minimum(self._climbed(calmer, self._plain(calmer)) - base, 1e100))
         for turns in all_turns:
             before = knobs
             for direction in (-1, 1):
@@ -74,6 +79,17 @@ class Tuner:
                         break
                     knobs, faults, score = candidate, found, new
         return knobs
+
+    def _calmer(self) -> Loop | None:
+        """The first of ever calmer tunings that is not fragile. One knob seldom gets there."""
+        for move, correction in _CALMER:
+            with suppress(SimulationError):
+                loop = Loop(
+                    self._loop.site, evolve(self._loop.knobs, move=move, correction=correction)
+                )
+                if not self._faults(loop)[0]:
+                    return loop
+        return None
 
     def _faults(self, loop: Loop) -> tuple[int, int]:
         """How fragile a tuning is, and by how many samples it is too slow to settle."""

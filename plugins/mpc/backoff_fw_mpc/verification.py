@@ -20,6 +20,8 @@ from backoff_fw_mpc.sequences import corner_steps, distinct, random_sequences, s
 from backoff_fw_mpc.simulator import Loop, LoopSimulator, loop_simulator
 
 RANDOM_SEQUENCES = 200
+_SUSTAINED = 4
+_LONGEST = 1000
 
 
 def verify_loop(
@@ -55,33 +57,40 @@ def _check(
     corners = corner_steps(box, rng)
     sequences = [*worst, *corners, *random_sequences(box, loop.samples, RANDOM_SEQUENCES, rng)]
     context.progress(f"Verifying: {len(sequences)} sequences on the true model")
-    runs = loop.run(sequences, "precise")
-    runs.require_followed(layout)
-    scales = excess_scales(simulator.algebra, point, np.ptp(runs.peaks, axis=0))
+    batches = [loop.run(sequences, "precise")]
+    if context.settings.beyond_horizon:
+        # Away from the operating point a plant may be far slower than its linear model.
+        length = max(min(_SUSTAINED * loop.samples, _LONGEST), loop.samples)
+        batches.append(loop.run([np.repeat(step, length, axis=0) for step in corners], "precise"))
+    for runs in batches:
+        runs.require_followed(layout)
+    tried = [sequence for runs in batches for sequence in runs.sequences]
+    peaks, times = np.vstack([b.peaks for b in batches]), np.vstack([b.times for b in batches])
+    scales = excess_scales(simulator.algebra, point, np.ptp(peaks, axis=0))
     # Among equals the first is shown, and the sequences with a reason come before the random ones.
-    tops = (runs.peaks >= runs.peaks.max(axis=0) - 1e-12 * scales).argmax(axis=0)
-    shown, which = np.unique(tops, return_inverse=True)
-    paths = loop.run(list(runs.sequences[shown]), "precise", record=True).paths
+    tops = (peaks >= peaks.max(axis=0) - 1e-7 * loop.plant.limit_scale).argmax(axis=0)
+    paths = {top: loop.run([tried[top]], "precise", record=True).paths[0] for top in set(tops)}
     cases = tuple(
-        WorstCase(runs.peaks[:, row].max(), runs.times[top, row], runs.sequences[top])
-        for row, top in enumerate(tops)
+        WorstCase(peaks[:, row].max(), times[top, row], tried[top]) for row, top in enumerate(tops)
     )
     every = "all " * (len(corners) == 2 ** int((box.width > 0).sum()))
     instants = "at the samples" if layout.sampled else "between samples too"
     return Verification(
         point=point,
-        violation=float(np.max(runs.peaks / scales, initial=0)),
-        scenarios=len(sequences),
+        violation=float(np.max(peaks / scales, initial=0)),
+        scenarios=len(tried),
         worst_cases=cases,
         # The controller rides the limits on its inputs, which makes no figure worth showing.
         responses={
-            row: paths[i] for row, i in enumerate(which) if not loop.plant.input_limits[row].any()
+            row: paths[top]
+            for row, top in enumerate(tops)
+            if not loop.plant.input_limits[row].any()
         },
         scales=scales,
         checked=(
             f"the MPC in the loop under {len(worst)} worst sequences, {every}{len(corners)} corner "
             f"steps and {RANDOM_SEQUENCES} random sequences",
-            f"each for {runs.sequences.shape[1]} samples, {instants}",
+            f"each for {len(tried[0])} samples and the steps for {len(tried[-1])}, {instants}",
         ),
         warnings=_warnings(context, loop),
     )
