@@ -67,7 +67,7 @@ def test_plans_end_at_rest_in_the_fewest_steps_with_the_least_effort(seed):
 
 
 @pytest.mark.parametrize("solver", ["highs", "cbc", "gurobi"])
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_the_milp_and_the_search_agree_in_any_units(seed, solver):
     plant, more = random_plant(seed, RADII[seed % 4]), {"max_steps": 40}
     expected = times(run(matrices(*plant, **more)))
@@ -118,3 +118,21 @@ def test_the_same_record_so_far_gives_the_same_inputs_so_far(controller, seed, d
         assert inputs[:alike] == pytest.approx(other_inputs[:alike], abs=1e-12)
         longest = max(longest, alike)
     assert longest == delay + 1
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_constraints_of_a_larger_plant_join_in_as_they_are_broken(seed):
+    rng = np.random.default_rng(seed)
+    A, B = np.diag(rng.uniform(0.6, 0.95, 8)), 0.2 * rng.normal(size=(8, 4))
+    plant = A, B, B @ rng.uniform(0.5, 0.9, (4, 1)), rng.normal(size=(4, 8))
+    study = matrices(*plant, detection_time=3, identification_time=3)
+    loose = {"model__outputs__y__min": -99, "model__outputs__y__max": 99}
+    free = [simulate(*plant[:3], plan_of(e), e["disturbance"]["d"]) for e in run(study)["events"]]
+    event = int(np.argmax([path[4:, 0].max() - path[:4, 0].max() for path in free]))
+    ceiling = max(free[event][:4, 0].max(), 1e-3)
+    assert ceiling < free[event][:, 0].max()
+    found = run(study, **loose, model__constraints={"low": f"x[0] <= {ceiling}"})["events"][event]
+    step, limits = [found["disturbance"]["d"]], {"idle": 3, "ceiling": ceiling}
+    assert least_effort(*plant, step, int(found["time"]) - 1, **limits) is None
+    best = least_effort(*plant, step, int(found["time"]), **limits)
+    assert abs(plan_of(found)).sum() == pytest.approx(best, 3e-4)

@@ -10,10 +10,10 @@ import numpy as np
 from attrs import frozen
 
 from backoff_fw.api import Answer, Context, show
-from backoff_fw_mintime.measurements import NEVER, Knowledge
+from backoff_fw_mintime.measurements import Knowledge
 from backoff_fw_mintime.planning import Outcome
 from backoff_fw_mintime.plant import Plant
-from backoff_fw_mintime.records import Event
+from backoff_fw_mintime.records import NEVER, Event
 from backoff_fw_mintime.verification import Check
 
 _TRAJECTORIES = 8

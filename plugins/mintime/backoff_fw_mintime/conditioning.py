@@ -121,8 +121,9 @@ def _units(
     inputs, A = input_range.size, plant.A / max(1.0, radius)
     response = np.hstack([plant.B * input_range, plant.E * steps])
     peak = terms = abs(response)
+    sizes = abs(A)
     for _ in range(len(A)):
-        terms = np.maximum(terms, abs(A) @ abs(response))
+        terms = np.maximum(terms, sizes @ abs(response))
         response = A @ response
         peak = np.maximum(peak, abs(response))
     # What cancels is rounding, and must not be magnified.

@@ -8,9 +8,9 @@ import numpy as np
 
 from backoff_fw.api import Array
 from backoff_fw_mintime.estimation import Estimator
-from backoff_fw_mintime.measurements import NEVER, Knowledge, Sensors
+from backoff_fw_mintime.measurements import Knowledge, Sensors
 from backoff_fw_mintime.planning import Planner, Start, split
-from backoff_fw_mintime.records import Event, Plan
+from backoff_fw_mintime.records import NEVER, Event, Plan
 
 
 def starts(

@@ -176,7 +176,7 @@ def _identify_corners(records: Array, steps: Array) -> tuple[Any, Any]:
     full = np.linalg.matrix_rank(steps / np.maximum(abs(steps).max(axis=0), 1e-300))
     rank, learned, seen = 0, 0, np.zeros((0, len(records)))
     for step in range(records.shape[1]):
-        seen = np.linalg.qr(np.vstack([seen, records[:, step].T]), mode="r")
+        seen = np.asarray(np.linalg.qr(np.vstack([seen, records[:, step].T]), mode="r"))
         if seen.size and (now := np.linalg.matrix_rank(seen, np.sqrt(seen.size))) > rank:
             rank, learned = now, step
         if rank >= full:

@@ -23,10 +23,11 @@ from backoff_fw_mintime import summary
 from backoff_fw_mintime.answer import Findings
 from backoff_fw_mintime.controllers import starts
 from backoff_fw_mintime.events import event_mistakes, list_events
-from backoff_fw_mintime.measurements import NEVER, Sensors, learn
-from backoff_fw_mintime.planning import Outcome, Planner
+from backoff_fw_mintime.measurements import Sensors, learn
+from backoff_fw_mintime.planning import Outcome, Planner, Reason
 from backoff_fw_mintime.plant import Plant
 from backoff_fw_mintime.program import SolverStopped
+from backoff_fw_mintime.records import NEVER
 from backoff_fw_mintime.settings import MAX_STEPS, MinTimeSettings
 from backoff_fw_mintime.verification import TOLERANCE, Check, Verifier, foresighted
 
@@ -66,7 +67,7 @@ class MinTime(Method):
                 if known.detection[member] == NEVER:
                     context.check_time()
                     plan = verifier.left_alone(events[member])
-                    reason = None if plan else "undetected"
+                    reason: Reason | None = None if plan else "undetected"
                     planner.outcomes[member] = Outcome(
                         plan=plan, reason=reason, proven=plant.is_linear
                     )

@@ -8,13 +8,14 @@ subject to  final = earliest + the sum of 2^i z[i],   z binary
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 from backoff_fw.api import Array, LinearProblem, StudyError
 from backoff_fw_mintime.bisection import FinalStepOptimizer
 from backoff_fw_mintime.linear import split_modes
-from backoff_fw_mintime.linear_program import LinearProgram
+from backoff_fw_mintime.linear_program import ENOUGH, LinearProgram
 from backoff_fw_mintime.program import Program, effort_weights
 from backoff_fw_mintime.transcription import SHARE, Transcription
 
@@ -37,17 +38,18 @@ class Milp(FinalStepOptimizer):
             problem, codes = _formulate(program, earliest, horizon)
             x = program.solve(problem).x
             assert x is not None
-            steps = earliest + round(x[codes] @ 2 ** np.arange(codes.size))
+            steps = earliest + round(float(x[codes] @ 2 ** np.arange(codes.size)))
             if program.attempt(steps).feasible:
-                return int(steps)
+                return steps
             # M times the solver's tolerance has let a plan through that does not come to rest.
             earliest = steps + 1
         return horizon
 
 
-def _formulate(program: LinearProgram, earliest: int, horizon: int) -> tuple[LinearProblem, Array]:
+def _formulate(program: LinearProgram, earliest: int, horizon: int) -> tuple[LinearProblem, Any]:
     """The MILP, and the columns of its binaries."""
-    transcription = Transcription(program.problem, program.events, horizon, block=1)
+    watched = np.full(program.events.slack.size, True)
+    transcription = Transcription(program.problem, program.events, horizon, 1, watched)
     transcription.add_ending()
     rows, big = transcription.rows, _big_m(program, horizon)
     places = np.arange((horizon - earliest).bit_length())
@@ -61,8 +63,8 @@ def _formulate(program: LinearProgram, earliest: int, horizon: int) -> tuple[Lin
             rows.put(new[..., None], codes, big[step][..., None] * (2 * ones - 1))
     lower = np.pad(transcription.lower, (0, codes.size))
     upper = np.pad(transcription.upper, (0, codes.size), constant_values=1)
-    lower[SHARE] = upper[SHARE] = 1 - 1e-9
-    cost = np.concatenate([np.zeros(transcription.size), 2.0**places])
+    lower[SHARE], upper[SHARE] = ENOUGH, 1
+    cost: Array = np.concatenate([np.zeros(transcription.size), 2.0**places])
     problem = rows.problem(
         cost, lower=lower, upper=upper, integer=cost > 0, offset=earliest, name="minimum_time"
     )

@@ -10,10 +10,9 @@ from attrs import evolve, frozen
 
 from backoff_fw.api import Array, Context
 from backoff_fw_mintime.bisection import program_for
-from backoff_fw_mintime.measurements import NEVER
 from backoff_fw_mintime.plant import Plant
 from backoff_fw_mintime.program import Attempt, Need, SolverStopped
-from backoff_fw_mintime.records import Event, MinTimeProblem, Plan, Recovery
+from backoff_fw_mintime.records import NEVER, Event, MinTimeProblem, Plan, Recovery
 
 Reason = Literal[
     "steady",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -75,7 +76,7 @@ class Events:
         fading = self.fading[event]
         if fading is not None and len(fading):
             constant -= at_rest[:, : fading.shape[1]] @ fading[step]
-        return constant
+        return np.asarray(constant)
 
 
 class Transcription:
@@ -83,9 +84,12 @@ class Transcription:
 
     Between those steps the states are eliminated. One long block makes the smallest LP, but its
     entries grow with an unstable plant, and each constraint's row reaches back through it.
+    Only the `watched` constraints get rows.
     """
 
-    def __init__(self, problem: MinTimeProblem, events: Events, steps: int, block: int) -> None:
+    def __init__(
+        self, problem: MinTimeProblem, events: Events, steps: int, block: int, watched: Any
+    ) -> None:
         self.problem, self.events, self.steps = problem, events, steps
         self.conditioned = problem.plant.conditioned
         states, inputs = self.conditioned.matrices.B.shape
@@ -107,7 +111,7 @@ class Transcription:
         self.rows = Rows()
         self._add_dynamics()
         self.move_rows = self._add_moves()
-        self.constraint_rows = self._add_constraints()
+        self.constraint_rows = self._add_constraints(watched)
 
     def put_ending(self, rows: Any, knot: int, factor: float = 1.0) -> None:
         """Add, to rows for each event, what is zero if it is at rest on target at a knot."""
@@ -125,7 +129,7 @@ class Transcription:
     def with_effort(self, problem: LinearProblem, weight: float | None = None) -> LinearProblem:
         """Add the inputs' effort to the cost, by splitting each into its two signs.
 
-        The columns for the negative parts come last, and `plans` expects them.
+        The columns for the negative parts come last.
         """
         prices = (effort_weights(self.problem, self.tree) * self.events.input_unit).ravel()
         prices *= weight or 1 / prices.max(initial=1e-300)
@@ -144,24 +148,35 @@ class Transcription:
         )
 
     def plans(self, solution: Array) -> tuple[Plan, ...]:
-        """The plans in a solution of `with_effort`, in the plant's units."""
-        x, plant, m = solution[: self.size].copy(), self.problem.plant, self.conditioned.matrices
-        x[self.decisions.ravel()] -= solution[solution.size - self.decisions.size :]
-        x[SHARE] = 1.0
-        plans = []
+        """The plans in a solution, in the plant's units."""
+        plant, plans = self.problem.plant, []
+        for inputs, states, _ in self._paths(solution):
+            inputs = np.clip(inputs * self.events.input_unit, plant.lower, plant.upper) + 0.0
+            inputs[: len(self.problem.given)] = self.problem.given[: len(inputs)]
+            states = plant.start + states @ self.conditioned.back.T / self.events.zoom
+            plans.append(Plan(inputs, states))
+        return tuple(plans)
+
+    def broken(self, solution: Array) -> Any:
+        """Which constraints a solution breaks, once it is scaled down to the whole event."""
+        m = self.conditioned.matrices
+        peaks = [(x @ m.G.T + u @ m.H.T + m.J @ d).max(axis=0) for u, x, d in self._paths(solution)]
+        return np.max(peaks, axis=0) / max(solution[SHARE], 1.0) > self.events.slack + 1e-9
+
+    def _paths(self, solution: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """Each event's inputs and states at every step, and its disturbances."""
+        x, m = solution[: self.size].copy(), self.conditioned.matrices
+        if solution.size > self.size:
+            x[self.decisions.ravel()] -= solution[self.size :]
         for event, columns in enumerate(self.input_columns):
-            inputs = x[columns] * self.input_factors
-            pushes = inputs @ m.B.T + m.E @ self.events.disturbances[event]
-            knots = x[self.state_columns[event]]
+            inputs, knots = x[columns] * self.input_factors, x[self.state_columns[event]]
+            disturbances = x[SHARE] * self.events.disturbances[event]
+            pushes = inputs @ m.B.T + m.E @ disturbances
             pieces = [
                 self.conditioned.follow(knots[index], pushes[first : self.knots[index + 1] - 1])
                 for index, first in enumerate(self.knots[:-1])
             ]
-            states = np.vstack([*pieces, knots[-1]]) @ self.conditioned.back.T / self.events.zoom
-            inputs = np.clip(inputs * self.events.input_unit, plant.lower, plant.upper) + 0.0
-            inputs[: len(self.problem.given)] = self.problem.given[: len(inputs)]
-            plans.append(Plan(inputs, plant.start + states))
-        return tuple(plans)
+            yield inputs, np.vstack([*pieces, knots[-1]]), disturbances
 
     def _add_dynamics(self) -> None:
         """x[last] = A^length x[first] + the sum of A^(last - 1 - k) (B u[k] + E d)"""
@@ -195,22 +210,24 @@ class Transcription:
             self.rows.put(new, self.input_columns[event, step - 1][:, limited], -before[:, limited])
         return rows
 
-    def _add_constraints(self) -> Any:
+    def _add_constraints(self, watched: Any) -> Any:
         """G x[k] + H u[k] + J d <= slack, with x[k] from the knot before it."""
         conditioned, rows, m = self.conditioned, self.rows, self.conditioned.matrices
-        events, disturbances = len(self.tree), self.events.disturbances
-        new = rows.open((events, self.steps + 1, len(m.G)), -math.inf, self.events.slack)
-        if not new.size:
-            return new
+        shape, disturbances = (len(self.tree), self.steps + 1), self.events.disturbances
+        numbers = np.full((*shape, watched.size), -1)
+        if not watched.any():
+            return numbers
+        new = rows.open((*shape, watched.sum()), -math.inf, self.events.slack[watched])
+        numbers[..., watched] = new
         steps = np.arange(self.steps + 1)
         knot = np.searchsorted(self.knots, steps, side="right") - 1
         age = steps - np.array(self.knots)[knot]
-        seen = conditioned.seen(age.max() + 1)
+        seen = conditioned.seen(age.max() + 1)[:, watched]
         rows.put(new[..., None], self.state_columns[:, knot, None], seen[age])
-        by_disturbances = m.J + np.cumsum(seen @ m.E, axis=0) - seen @ m.E
+        by_disturbances = m.J[watched] + np.cumsum(seen @ m.E, axis=0) - seen @ m.E
         rows.put(new, SHARE, np.moveaxis(by_disturbances[age] @ disturbances.T, -1, 0))
-        for lag, effect in enumerate([m.H, *(seen[:-1] @ m.B)]):
+        for lag, effect in enumerate([m.H[watched], *(seen[:-1] @ m.B)]):
             late = steps[age >= lag]
             values = effect * self.input_factors[late - lag, None]
             rows.put(new[:, late, :, None], self.input_columns[:, late - lag, None], values)
-        return new
+        return numbers

@@ -10,9 +10,9 @@ import numpy as np
 from attrs import frozen
 
 from backoff_fw.api import Array, SimulationError
-from backoff_fw_mintime.measurements import NEVER, Sensors, first_differences
+from backoff_fw_mintime.measurements import Sensors, first_differences
 from backoff_fw_mintime.plant import Path, Plant
-from backoff_fw_mintime.records import Event, Plan
+from backoff_fw_mintime.records import NEVER, Event, Plan
 from backoff_fw_mintime.settings import MinTimeSettings
 
 TOLERANCE = 1e-6
@@ -120,7 +120,8 @@ class Verifier:
         misses = (abs(path.outputs - event.target) / output_scale).max(axis=1)
         if self._plant.hides_states:
             return np.asarray(misses)
-        return np.maximum(misses, (abs(np.diff(path.states, axis=0)) / state_scale).max(axis=1))
+        moving = (abs(np.diff(path.states, axis=0)) / state_scale).max(axis=1)
+        return np.asarray(np.maximum(misses, moving))
 
     def _scales(self, event: Event, path: Path) -> tuple[Array, Array]:
         """How far each state and output has moved; if hardly at all, as far as the others have."""
