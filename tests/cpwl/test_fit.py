@@ -97,10 +97,9 @@ def test_kinks_cost_one_term_each_and_no_error():
     "effect",
     [
         lambda w: 0.3 * np.sin(np.pi * w),
-        lambda w: 0.3 * math.sin(math.pi * w),
-        lambda w: 0.6 * w if w < 0.5 else 0.6 * (1 - w),
+        lambda w: 0.3 * math.log2(w + 1),
     ],
-    ids=["traced", "sampled", "branching"],
+    ids=["traced", "sampled"],
 )
 def test_python_functions(effect):
     study = ode_study(

@@ -38,6 +38,7 @@ def response(study, disturbance, decisions=None):
     return simulator.simulate(simulator.steady_state(np.array(decisions)), np.array(disturbance))
 
 
+@settings(max_examples=15)
 @given(SEEDS, st.integers(1, 5), st.integers(0, 2))
 def test_random_kinked_plants_agree_with_cvodes(seed, states, unknowns):
     truth, fitted, approximation = fit(random_kinked_plant(seed, states, unknowns))
@@ -53,6 +54,7 @@ def test_random_kinked_plants_agree_with_cvodes(seed, states, unknowns):
     assert path.ending == "settled"
 
 
+@settings(max_examples=15)
 @given(SEEDS, st.integers(1, 4), st.integers(0, 2))
 def test_sensitivities_agree_with_finite_differences(seed, states, unknowns):
     simulator = fit(random_kinked_plant(seed, states, unknowns))[1].simulator

@@ -129,6 +129,17 @@ class Flow:
             state = state + term
         return time, state
 
+    def crest(self, looks: Looks, look: int, column: int) -> tuple[float, Array]:
+        """When a watched value is highest within a step, and the state then."""
+        share = float(SHARES[looks.between(look, column).argmax()])
+        for _ in range(2):  # Newton's steps: the slopes of a peak need its exact time.
+            rates = self.rates(self.reach(looks, look, share, bits=24)[1])
+            rise, bend = (self.watched[column].dot(r) for r in (rates, self.rates(rates)))
+            # In a stiff plant the bend can be mere rounding, and the cubic's time is then kept.
+            if bend < 0 and abs(move := rise / bend / looks.step) < 0.1:
+                share = min(max(share - move, 0.0), 1.0)
+        return self.reach(looks, look, share, bits=24)
+
     def _rungs(self, first: int, last: int) -> list[Array]:
         """`expm(generator * 2**level) - I` for a range of levels."""
         if not self._ladder or first < self._lowest:

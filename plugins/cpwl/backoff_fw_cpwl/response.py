@@ -184,14 +184,9 @@ class Response:
             points[3::3], self._highest + 1e-12 * self._swings[self._excess]
         )
         for look, constraint in zip(*cresting.nonzero(), strict=True):
-            curve = looks.between(look, self._excess.start + constraint)
-            top = min(max(int(curve.argmax()), 1), SHARES.size - 2)
-            before, at, after = curve[top - 1 : top + 2]
-            share = (top + (after - before) / (2 * (2 * at - before - after))) * SHARES[1]
-            if 0 < share < 1:
-                crest, then = flow.reach(looks, int(look), share)
-                if crest < time:
-                    self._crests.append((crest, flow.watched[kept].dot(then)))
+            crest, then = flow.crest(looks, int(look), self._excess.start + int(constraint))
+            if crest < time:
+                self._crests.append((crest, flow.watched[kept].dot(then)))
 
     def _count_block(self, time: float) -> None:
         self._check_time()
