@@ -75,3 +75,8 @@ def test_a_sampled_model_is_refused_once_with_the_way_out():
         run(example("first-order-mpc", study__method="direct"))
     (mistake,) = raised.value.mistakes
     assert "continuous_model" in mistake.message
+
+
+def test_a_sampled_approximation_is_refused_before_any_work():
+    with pytest.raises(StudyError, match="makes a sampled model"):
+        run(example("overshoot", plugins__approximator="linearize"))

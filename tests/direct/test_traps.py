@@ -238,3 +238,11 @@ def test_the_operating_point_stays_on_the_branch_of_the_guess():
         maximize="-y",
     )
     assert safe_objective(study) == pytest.approx(-math.sqrt(0.6), abs=1e-5)
+
+
+def test_a_kink_in_an_algebraic_unknown():
+    study = ode_study(
+        states={"y": {"guess": 0.5, "rate": "u + 0.5*w + valve - y"}},
+        unknowns={"valve": {"equation": "valve == clip(2*(steady(y) - y) + valve/2, -0.2, 0.2)"}},
+    )
+    assert safe_objective(study) == pytest.approx(0.7, abs=1e-5)

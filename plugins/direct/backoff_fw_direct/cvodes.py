@@ -222,10 +222,12 @@ class Cvodes(SteppingSimulator):
         moved, origin = held + ca.vertcat(moves, shift), held[units.numel() :]
         integrator = self._build(
             self._problem,
-            max_num_steps=4 * self.options.max_steps,
+            max_num_steps=self.options.max_steps // 2,
             abstol=max(self.options.tolerance, 1e-7),
             reltol=max(self.options.tolerance, 1e-7),
             steps_per_checkpoint=500,
+            # At a kink an unknown's sensitivity jumps, which no step length could follow.
+            **({"suppress_algebraic": True} if size > states else {}),
         )
         end = integrator(
             x0=(shift / swing)[:states],

@@ -54,6 +54,15 @@ class BackoffMethod(Method):
             for key, (given, what) in wanted.items()
             if not given
         ]
+        context = self.context
+        is_sampled = (
+            context.has("approximator") and "sampled_approximation" in context.approximator.provides
+        )
+        if is_sampled and "continuous_model" in self.needs:
+            message = (
+                f"makes a sampled model, which '{self.name}' cannot use. Try method = \"mpc\"."
+            )
+            mistakes.append(Mistake("plugins.approximator", message))
         if mistakes:
             raise StudyError(*mistakes)
 

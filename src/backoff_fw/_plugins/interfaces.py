@@ -98,16 +98,15 @@ class Simulator(Part):
         """
         layout = self.model.layout
         peak = self.respond(point, disturbance).peak[constraint]
+        highest = np.atleast_2d(disturbance).max(axis=0)  # A sequence is shifted as a whole.
         by_rest = self.model.steady_states.slope(point)
-        by_decisions, by_disturbances = np.zeros(point.decisions.size), np.zeros(disturbance.size)
+        by_decisions, by_disturbances = np.zeros(point.decisions.size), np.zeros(highest.size)
         for index, step in _steps(point.decisions, layout.decisions.lower, layout.decisions.upper):
             states, unknowns = np.split(point.rest + by_rest @ step, [point.states.size])
             near = evolve(point, decisions=point.decisions + step, states=states, unknowns=unknowns)
             change = self.respond(near, disturbance).peak[constraint] - peak
             by_decisions[index] = change / step[index]
-        for index, step in _steps(
-            disturbance, layout.disturbances.lower, layout.disturbances.upper
-        ):
+        for index, step in _steps(highest, layout.disturbances.lower, layout.disturbances.upper):
             change = self.respond(point, disturbance + step).peak[constraint] - peak
             by_disturbances[index] = change / step[index]
         return by_decisions, by_disturbances
