@@ -15,6 +15,7 @@ class Cpwl(BackoffMethod):
     """Back-off on a canonical piecewise-linear fit (Figueroa and Desages, 2003)."""
 
     name = "cpwl"
+    needs = BackoffMethod.needs | {"continuous_model"}
     parts: ClassVar = {
         "approximator": "cpwl",
         "simulator": "sectors",
