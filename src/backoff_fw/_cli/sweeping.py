@@ -76,13 +76,14 @@ def sweep(
             progress("")
             typer.echo("Stopped. The next sweep goes on from the saved cases.", err=True)
             raise
-    if as_json:
-        typer.echo(result.to_json())
-    else:
-        print_summary(result["title"], _sweeping.summarize(result), result["warnings"])
+    # Files first: printing into a closed pipe, as with `| head`, ends the command.
     if csv:
         result.write_csv(csv)
     if report:
         result.write_report(report)
+    if as_json:
+        typer.echo(result.to_json())
+    else:
+        print_summary(result["title"], _sweeping.summarize(result), result["warnings"])
     if result.status != "solved":
         raise typer.Exit(NO_ANSWER)
