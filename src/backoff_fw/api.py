@@ -59,6 +59,7 @@ from backoff_fw._solving.problems import NonlinearProblem as NonlinearProblem
 from backoff_fw._solving.problems import Solution as Solution
 from backoff_fw._solving.solver import Solver as Solver
 from backoff_fw._solving.solver import SolverOptions as SolverOptions
+from backoff_fw._study.matrices import in_order as in_order
 from backoff_fw._study.schema import Expression as Expression
 from backoff_fw._study.schema import Figures as Figures
 from backoff_fw._study.schema import Matrix as Matrix

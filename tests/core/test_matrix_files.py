@@ -28,6 +28,8 @@ def matrix_from(folder, name):
         f"Gains at 20 °C\nreflux,boilup\n{CLEAN}".encode("cp1252"),
         b'"0,0566","-0,0557"\n"0,06978","-0,07068"',
         b",reflux,boilup\ntop,0.0566,-0.0557\nbottom,0.06978,-0.07068\n",
+        b"Boilup,Reflux\n-0.0557,0.0566\n-0.07068,0.06978\n",
+        b"row,reflux,boilup\nbottom,0.06978,-0.07068\ntop,0.0566,-0.0557\n",
         b",0,1\n0,0.0566,-0.0557\n1,0.06978,-0.07068\n",
     ],
 )
@@ -52,6 +54,8 @@ def test_npy_and_mat(tmp_path):
         ("B.csv", b"1,2\n3,#N/A\n", r"B\.csv:2: has '#N/A'"),
         ("B.csv", b"1,234;2\n3;4\n", "a decimal comma or thousands"),
         ("B.csv", b"1,nan\n3,4\n", "no finite number"),
+        ("B.csv", b"#DIV/0!,2\n3,4\n", "#DIV/0!"),
+        ("B.csv", b"boilup,other\n1,2\n3,4\n", "Label it reflux, boilup"),
         ("B.csv", b"a,b\n", "holds no numbers"),
         ("B.npy", b"text", "cannot be read"),
         ("B.mat", b"text", "cannot be read"),

@@ -11,6 +11,7 @@ from backoff_fw.api import (
     StudyError,
     Variable,
     Variables,
+    in_order,
     option,
 )
 from backoff_fw_models.linear import LinearModel, LinearTable
@@ -46,11 +47,11 @@ class StateSpaceModel(LinearModel):
             )
         before = len(self.mistakes)
         matrices = StateSpace(
-            A=self._fitted("A", size, size, "state"),
-            B=self._fitted("B", size, layout.inputs.size, "input"),
-            S=self._fitted("S", size, layout.decisions.size, "decision"),
-            E=self._fitted("E", size, layout.disturbances.size, "disturbance"),
-            C=self._fitted("C", outputs.size, size, "state"),
+            A=self._fitted("A", states, states, "state"),
+            B=self._fitted("B", states, layout.inputs, "input"),
+            S=self._fitted("S", states, layout.decisions, "decision"),
+            E=self._fitted("E", states, layout.disturbances, "disturbance"),
+            C=self._fitted("C", outputs, states, "state"),
         )
         if len(self.mistakes) == before:
             matrices, states = self._with_input_delays(matrices, states)
@@ -68,7 +69,8 @@ class StateSpaceModel(LinearModel):
         taken = {*self.options.outputs, *self.options.inputs, *self.options.decisions}
         return Variables([Variable("state" if "x" in taken else "x", size=size)])
 
-    def _fitted(self, name: str, rows: int, columns: int, column: str) -> Array:
+    def _fitted(self, name: str, down: Variables, across: Variables, column: str) -> Array:
+        rows, columns = down.size, across.size
         matrix: Array | None = getattr(self.options, name)
         if matrix is None:
             if name == "C" and rows == columns:
@@ -85,7 +87,10 @@ class StateSpaceModel(LinearModel):
             )
             self.mistakes.append(Mistake(f"model.{name}", message))
         else:
-            return matrix
+            try:
+                return in_order(matrix, down.labels, across.labels)
+            except StudyError as error:
+                self.mistakes.append(Mistake(f"model.{name}", str(error)))
         return np.zeros((rows, columns))
 
     def _with_input_delays(self, m: StateSpace, states: Variables) -> tuple[StateSpace, Variables]:

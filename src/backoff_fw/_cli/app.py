@@ -1,5 +1,6 @@
 """The `backoff-fw` command. Its modules import the numerical libraries only when they run."""
 
+import io
 import os
 import sys
 
@@ -47,6 +48,8 @@ def main() -> None:
     # The matrices are small, and threads cost more than they give.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     stop_on_interrupt()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # A terminal may lack the study's letters.
     try:
         app(prog_name="backoff-fw")
     except StudyError as error:

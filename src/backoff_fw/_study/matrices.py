@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,19 +18,39 @@ _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _MIGHT_GROUP_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 
 
+class _Labelled(np.ndarray):
+    """A matrix from a table, with the names that stood beside its rows and above its columns."""
+
+    labels: tuple[Sequence[str], Sequence[str]] = ((), ())
+
+
+def in_order(matrix: Array, rows: Sequence[str], columns: Sequence[str]) -> Array:
+    """A `Matrix` of that many rows and columns, sorted by its file's labels if those name them."""
+    found = getattr(matrix, "labels", ((), ()))
+    matrix = np.asarray(matrix)
+    for axis, (labels, names) in enumerate(zip(found, (rows, columns), strict=True)):
+        given, wanted = ([word.casefold() for word in words] for words in (labels, names))
+        if sorted(given) == sorted(wanted):
+            matrix = matrix.take([given.index(name) for name in wanted], axis)
+        elif any(a != b and a in wanted for a, b in zip(given, wanted, strict=False)):
+            message = f"is labelled {', '.join(labels)}. Label it {', '.join(names)}, in any order."
+            raise StudyError.at("", message)
+    return matrix
+
+
 def read_matrix(value: Any, folder: Path) -> Array:
     """A finite two-dimensional array. `"plant.mat:A"` picks a variable of a MAT file."""
     if isinstance(value, str):
         value = _read_file(value, folder)
     try:
-        matrix = np.asarray(value)
+        matrix = np.asanyarray(value)
     except ValueError:
         raise StudyError.at("", "has rows of different lengths. Give each the same.") from None
     if matrix.ndim != 2 or matrix.dtype.kind not in "iuf":
         raise StudyError.at("", "must be rows of real numbers, such as [[1, 0], [0, 1]].")
     if not np.isfinite(matrix).all():
         raise StudyError.at("", "holds NaN or infinity. Give finite numbers.")
-    return matrix.astype(float)
+    return matrix if isinstance(matrix, _Labelled) else np.array(matrix, dtype=float)
 
 
 def _read_file(reference: str, folder: Path) -> Any:
@@ -70,13 +91,13 @@ def _read_mat(path: Path, name: str | None) -> Any:
     return variables[name].toarray() if issparse(variables[name]) else variables[name]
 
 
-def _read_table(path: Path) -> list[list[float]]:
+def _read_table(path: Path) -> Array:
     """Rows of numbers. Lines of words above them, and a column of words before them, are labels."""
     text = read_text(path, MAX_MATRIX_BYTES).replace("\u2212", "-").replace("\u00a0", " ")
     lines = [
         (number, line)
         for number, line in enumerate(text.split("\n"), start=1)
-        if line.strip(' \t,;|"\x1a') and not line.lstrip().startswith(("#", "%", "sep="))
+        if line.strip(' \t,;|"\x1a') and not re.match(r"\s*(#(\s|$)|%|sep=)", line)
     ]
     if not lines:
         raise file_error(path, "is empty. Give a row of numbers on each line.")
@@ -89,7 +110,9 @@ def _read_table(path: Path) -> list[list[float]]:
         raise file_error(path, "holds no numbers. Give a row of numbers on each line.")
     if not header and not rows[0][1][0] and len(rows) > 1:
         header = rows.pop(0)[1]  # Numbered columns, as a data frame writes them.
+    names: list[str] = []
     if (header and not header[0]) or not any(_looks_numeric(cells[0]) for _, cells in rows):
+        names = [cells[0] for _, cells in rows]
         rows = [(number, cells[1:]) for number, cells in rows]
     for number, cells in rows:
         if len(cells) != len(rows[0][1]):
@@ -101,7 +124,10 @@ def _read_table(path: Path) -> list[list[float]]:
     # One comma that cannot group thousands shows that all of them are decimal commas.
     commas = [cell for _, cells in rows for cell in cells if "," in cell]
     is_decimal = not all(map(_MIGHT_GROUP_THOUSANDS.fullmatch, commas))
-    return [[_number(cell, is_decimal, f"{path}:{n}") for cell in cells] for n, cells in rows]
+    numbers = [[_number(cell, is_decimal, f"{path}:{n}") for cell in cells] for n, cells in rows]
+    matrix = np.array(numbers).view(_Labelled)
+    matrix.labels = names, header[len(header) - matrix.shape[1] :]
+    return matrix
 
 
 def _separator(lines: list[str]) -> str | None:
