@@ -66,18 +66,12 @@ class _Search:
         self.best_so_far: OperatingPoint | None = None
 
     def run(self, *, tune: bool) -> Candidate:
-        trial, step = self._descend(self._seeded(self._start))
-        if trial.failure:
-            # More room did not help, so the model's domain may end nearby. The guess lies inside.
-            model = self._context.model
-            with suppress(SimulationError):
-                guessed = self._try(model.steady_states.at(model.layout.decisions.nominal))
-                trial, step = (trial, step) if guessed.failure else self._descend(guessed)
+        trial, step = self._settle(self._seeded(self._start))
         for _ in range(_TUNING_ROUNDS * (tune and self._tunable)):
             self._context.progress("Tuning the controller")
             if not self._retune(trial):
                 break
-            again = self._descend(self._seeded(trial.point))
+            again = self._settle(self._seeded(trial.point))
             if trial.is_safe and not again[0].is_safe:
                 self._simulator.knobs = trial.loop.knobs
                 break
@@ -89,7 +83,7 @@ class _Search:
             trial = self._try(trial.point)
             if not trial.shortfall(0.6).any():
                 break
-            trial, step = self._descend(trial)
+            trial, step = self._settle(trial)
         if trial.failure:
             message = f"At best, {trial.failure}."
             return Candidate(status="infeasible", point=trial.point, message=message)
@@ -141,6 +135,15 @@ class _Search:
         return Trial(
             loop=loop, sequences=self._known, peaks=peaks, cushion=self._cushion, failure=failure
         )
+
+    def _settle(self, trial: Trial) -> tuple[Trial, Step | None]:
+        """Descend; and again from the guess if the loop stays lost, as where the domain ends."""
+        found, model = self._descend(trial), self._context.model
+        if found[0].failure:
+            with suppress(SimulationError):
+                guessed = self._try(model.steady_states.at(model.layout.decisions.nominal))
+                return found if guessed.failure else self._descend(guessed)
+        return found
 
     def _descend(self, trial: Trial) -> tuple[Trial, Step | None]:
         """Steps under the known sequences. A decision's steps shrink each time it turns back.

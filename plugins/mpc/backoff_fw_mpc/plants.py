@@ -43,7 +43,7 @@ class Plant(ABC):
 
     @abstractmethod
     def advance(self, carried: Array, inputs: list[Array], disturbances: Array) -> list[Stretch]:
-        """One sample. `inputs` are those of all samples so far. A lost copy comes back as NaN."""
+        """One sample. `inputs` are those of all samples so far. The first NaN copy is lost."""
 
 
 class LinearTwin(Plant):
@@ -210,9 +210,12 @@ class _Batched:
                 return results
         except RuntimeError:
             pass
-        if copies == 1:
-            return [np.full_like(array, np.nan) for array in results]
-        halves = (
-            self(*(a[part] for a in given)) for part in (np.s_[: copies // 2], np.s_[copies // 2 :])
-        )
-        return [np.concatenate(pair) for pair in zip(*halves, strict=True)]
+        # Find the first row that fails. Those after it are left as NaN, as failures are slow.
+        for array in results:
+            array.fill(np.nan)
+        for part in (np.s_[: copies // 2], np.s_[copies // 2 :]) * (copies > 1):
+            for array, found in zip(results, self(*(a[part] for a in given)), strict=True):
+                array[part] = found
+            if np.isnan(results[0][part]).any():
+                break
+        return results

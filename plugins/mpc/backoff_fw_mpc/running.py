@@ -21,7 +21,7 @@ class Runs:
     """By sequence: each constraint's largest excess and its time, and when the loop was lost.
 
     `samples` are those in which the peaks fall, and `active` the QP's active rows at each sample.
-    `lost_at` is infinite for a loop that was followed to the end. `paths` is filled on request.
+    `lost_at` is infinite unless a loop was lost, which ends all. `paths` is filled on request.
     """
 
     sequences: Array
@@ -53,8 +53,7 @@ def run_loops(
     to where it would settle, and breaks its limit if it does not slow down."""
     copies, length, _ = sequences.shape
     linear, estimator = law.plant, law.estimator
-    memory, rest = law.at_rest(copies), plant.start(copies)
-    carried, inputs = rest, []
+    memory, carried, inputs = law.at_rest(copies), plant.start(copies), []
     outputs = np.zeros((length + 1, copies, linear.output_scale.size))
     measured = np.flatnonzero(estimator.measured)
     peaks = np.full((copies, linear.margins.size), -np.inf)
@@ -77,11 +76,16 @@ def run_loops(
                 times = np.where(higher, (k + share) * linear.period, times)
                 peaks, samples = np.where(higher, peak, peaks), np.where(higher, k, samples)
         carried, outputs[k + 1] = stretches[-1].carried, stretches[-1].outputs
-        if lost.any():
-            # A lost copy goes on from rest, only so that it does not hold up the others.
-            lost_at[lost] = np.minimum(lost_at[lost], (k + 1) * linear.period)
-            carried = np.where(lost[:, None], rest, carried)
-            memory.estimate[lost] = memory.bias[lost] = outputs[k + 1, lost] = 0
+        if lost.any():  # One lost loop settles the matter, and more of them are slow to follow.
+            lost_at[lost] = (k + 1) * linear.period
+            return Runs(
+                sequences=sequences,
+                peaks=peaks,
+                times=times,
+                samples=samples,
+                active=active,
+                lost_at=lost_at,
+            )
         if drifts:
             ends.append(stretches[-1].excess[:, -1])
         if record:
