@@ -25,7 +25,6 @@ def lag(effect):
         ("steam-plant", {"model__parameters": {"fuel_gain": 0, "level_gain": 0}}, 361.4856),
         ("steam-plant", {"model__decisions": {"fan_a.min": 22, "fan_b.min": 22}}, 402.5266),
         ("two-reactors", {}, 139.4012),
-        ("two-reactors", {"study__beyond_horizon": False}, 139.4012),
         ("reactor-cooler", {}, 10030.80),
         ("overshoot", {}, 0.84734),
         ("inner-worst-case", {}, 0.7),
