@@ -26,7 +26,7 @@ def on_milp(solver):
         REGISTRY.solver(solver, "solvers.milp")
     except backoff_fw.StudyError as error:
         pytest.skip(str(error))
-    return {"plugins__optimizer": "milp", "solvers__milp": solver, "solvers__lp": solver}
+    return {"plugins__optimizer": "milp", "solvers__milp": solver}
 
 
 def matrices(A, B, E=None, C=None, *, limit=1.0, step=1.0, delays=None, **study):

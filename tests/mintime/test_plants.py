@@ -189,3 +189,9 @@ def test_a_plant_that_runs_away_unseen():
     result = run(matrices(50, 1, 1, step=0.001, delays=[300]))
     assert (result.status, result["events"][0]["reason"]) == ("infeasible", "runaway")
     assert result["proven"]
+
+
+def test_each_further_lag_in_a_chain_takes_longer():
+    chains = ({"y": {"u": {"gain": 2, "lag": [10] * count}}} for count in (4, 6, 8))
+    indices = [run(transfer(chain, setpoints=[{"y": 1}]))["index"] for chain in chains]
+    assert indices[0] < indices[1] < indices[2]

@@ -137,21 +137,20 @@ class LinearProgram(Program):
     def _steady(self, ease_constraints: bool) -> tuple[Solution, Any]:
         """Ease the inputs' limits, or else drop them and ease the constraints, as little as works.
 
-        The columns are that amount, the inputs, and the state of each event. A state is the
-        difference of two columns, as CBC can call this LP infeasible if it has free ones.
+        The columns are that amount, the inputs, and the state of each event.
         """
         conditioned, events, rows = self.plant.conditioned, self.events, Rows()
         m, at_rest, count = conditioned.matrices, conditioned.at_rest, len(events.targets)
         states, inputs = m.B.shape
         u = 1 + np.arange(inputs)
-        x = 1 + inputs + np.arange(2 * count * states).reshape(count, 1, 2 * states)
+        x = 1 + inputs + np.arange(count * states).reshape(count, 1, states)
         known = np.hstack([events.disturbances, events.targets]) @ at_rest[:, states + inputs :].T
         resting = rows.open(known.shape, -known, -known)[..., None]
-        rows.put(resting, x, np.hstack([at_rest[:, :states], -at_rest[:, :states]]))
+        rows.put(resting, x, at_rest[:, :states])
         rows.put(resting, u, at_rest[:, states : states + inputs])
         room = events.slack - events.disturbances @ m.J.T
         limited = rows.open(room.shape, -math.inf, room)
-        rows.put(limited[..., None], x, np.hstack([m.G, -m.G]))
+        rows.put(limited[..., None], x, m.G)
         rows.put(limited[..., None], u, m.H)
         if ease_constraints:
             rows.put(limited, 0, -1.0)
@@ -160,8 +159,8 @@ class LinearProgram(Program):
                 within = rows.open((inputs,), -math.inf, sign * end)
                 rows.put(within, u, sign)
                 rows.put(within, 0, -self.plant.input_range / events.input_unit)
-        cost, lower = np.zeros(1 + inputs + x.size), np.zeros(1 + inputs + x.size)
-        cost[0], lower[0], lower[u] = 1, -1, -math.inf
+        cost, lower = np.zeros(1 + inputs + x.size), np.full(1 + inputs + x.size, -math.inf)
+        cost[0], lower[0] = 1, -1
         return self.solve(rows.problem(cost, lower=lower, name="steady"), "infeasible"), limited
 
     def _holding_limit(
