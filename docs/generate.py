@@ -66,7 +66,7 @@ def study_keys(registry):
     entries = [entry for entry in registry.entries if entry.role not in ("method", "solver")]
     tables = {
         "Top level": {"top": key_rows(TopLevel)},
-        "`[study]`": {f"{m.kind}: {m.name}": key_rows(m.Settings) for m in methods},
+        "`[study]`": {f'`kind = "{m.kind}"`': key_rows(m.Settings) for m in methods},
         "`[model]`": {
             f'`kind = "{e.component.name}"`': key_rows(e.component.Options)
             for e in entries

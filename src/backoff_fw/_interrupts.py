@@ -1,9 +1,12 @@
-"""Ctrl-C across native code, which catches it and reports a mere failure, or nothing."""
+"""Calls into native code, which catches Ctrl-C and reports a mere failure, or nothing."""
 
+import io
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr
+
+_STANDARD_ERROR = threading.RLock()
 
 
 class _Handler:
@@ -37,3 +40,10 @@ def passing_on_interrupts() -> Iterator[None]:
         finally:
             if takes_over:
                 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Around a CasADi call that may fail: it dumps its inputs, and has no option against that."""
+    with _STANDARD_ERROR, redirect_stderr(io.StringIO()), passing_on_interrupts():
+        yield

@@ -22,6 +22,7 @@ from backoff_fw._plugins.method import Answer
 from backoff_fw._plugins.registry import Registry
 from backoff_fw._results.result import RESULT_FORMAT, Result
 from backoff_fw._solving.export import MpsExport
+from backoff_fw._study.portable import portable
 from backoff_fw._study.preparation import prepare
 from backoff_fw._study.study import Study, as_study, located
 
@@ -101,7 +102,7 @@ def _provenance(state: Run) -> dict[str, Any]:
             for problem_class, solver in state.solvers_used.items()
         },
         "seed": state.settings.seed,
-        "study": state.study.tables,
+        "study": portable(state.study, state.registry).tables,
         "counts": state.counts,
         "seconds": time.monotonic() - state.started,
     }

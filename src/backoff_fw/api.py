@@ -15,6 +15,7 @@ from backoff_fw._errors import TimeLimitError as TimeLimitError
 from backoff_fw._errors import suggest as suggest
 from backoff_fw._expressions.scope import Scope as Scope
 from backoff_fw._interrupts import passing_on_interrupts as passing_on_interrupts
+from backoff_fw._interrupts import quietly as quietly
 from backoff_fw._models.algebraic import Algebra as Algebra
 from backoff_fw._models.layout import Constraint as Constraint
 from backoff_fw._models.layout import Layout as Layout

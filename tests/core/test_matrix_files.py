@@ -3,7 +3,7 @@ import pytest
 from scipy.io import savemat
 from support import example
 
-from backoff_fw import StudyError, check, load_study
+from backoff_fw import Study, StudyError, check, load_study, run
 
 B = np.array([[0.0566, -0.0557], [0.06978, -0.07068]])
 CLEAN = "0.0566,-0.0557\n0.06978,-0.07068\n"
@@ -72,3 +72,10 @@ def test_nothing_is_unpickled(tmp_path):
     np.save(tmp_path / "B.npy", np.array([[{}, {}]], dtype=object), allow_pickle=True)
     with pytest.raises(StudyError, match="cannot be read"):
         matrix_from(tmp_path, "B.npy")
+
+
+def test_a_result_records_the_matrix_and_not_its_file(tmp_path):
+    (tmp_path / "B.csv").write_text("boilup,reflux\n-0.0557,0.0566\n-0.07068,0.06978\n")
+    result = run(example("distillation", model__B=str(tmp_path / "B.csv")))
+    (tmp_path / "B.csv").unlink()
+    assert np.array_equal(check(Study(result["provenance"]["study"])).model.matrices.B, B)

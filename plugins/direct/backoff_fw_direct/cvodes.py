@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-import contextlib
-import io
 import re
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from backoff_fw.api import Array, Compiled, OperatingPoint, finite, passing_on_interrupts
+from backoff_fw.api import Array, Compiled, OperatingPoint, finite, quietly
 from backoff_fw_direct.interpolation import through_steps
 from backoff_fw_direct.stepping import STEPS_IN_A_STRETCH, SteppingSimulator, Stretch
 
 _MAX_FORWARD_DIRECTIONS = 8
-_STANDARD_ERROR = threading.Lock()
 
 
 class _StepRecorder(ca.Callback):  # type: ignore[misc]
@@ -69,7 +65,7 @@ class Cvodes(SteppingSimulator):
         integrator = self._integrator(span[1] <= self.scales.horizon, calm)
         recorder.steps = bytearray()
         try:
-            with _quiet():
+            with quietly():
                 integrator(
                     (start - point.rest) / self.swing,
                     np.concatenate([held, point.rest, self.swing, [length]]),
@@ -108,7 +104,7 @@ class Cvodes(SteppingSimulator):
         weights = np.eye(1, len(self.model.layout.constraints), constraint).ravel() / size
         units = self._units
         try:
-            with _quiet():
+            with quietly():
                 slopes = self._sensitivity(
                     held,
                     unknowns,
@@ -245,13 +241,6 @@ class Cvodes(SteppingSimulator):
             slopes = ca.gradient(value, change)
         at = ca.Function("slopes", [change, *arguments], [slopes])
         return Compiled(arguments, [at(np.zeros(change.numel()), *arguments)])
-
-
-@contextlib.contextmanager
-def _quiet() -> Iterator[None]:
-    """CasADi dumps a failed call to Python's standard error, and has no option against it."""
-    with _STANDARD_ERROR, contextlib.redirect_stderr(io.StringIO()), passing_on_interrupts():
-        yield
 
 
 def _reason(error: RuntimeError) -> str:

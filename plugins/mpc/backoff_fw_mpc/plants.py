@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import io
 import math
 from abc import ABC, abstractmethod
-from contextlib import redirect_stderr
 from typing import Any, Literal, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from backoff_fw.api import Array, Model, OperatingPoint, Values, passing_on_interrupts
+from backoff_fw.api import Array, Model, OperatingPoint, Values, quietly
 from backoff_fw_mpc.linear import LinearPlant
 from backoff_fw_mpc.sampling import split
 
@@ -203,8 +201,7 @@ class _Batched:
         for place, array in enumerate(results):
             buffer.set_res(place, array.data)
         try:
-            # CasADi dumps a failed call to standard error, and has no option against it.
-            with redirect_stderr(io.StringIO()), passing_on_interrupts():
+            with quietly():
                 trigger()
             if not buffer.ret():
                 return results

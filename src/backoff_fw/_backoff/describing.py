@@ -31,8 +31,8 @@ def charts(result: Mapping[str, Any]) -> list[Chart]:
     figures = [figure for entry in tightest if (figure := _worst_case(result, entry)).series]
     shown = tightest[:15]
     if len(shown) > 1:
-        shares = {entry["name"]: 100 * _margin(entry) / entry["scale"] for entry in shown}
-        caption = "The room that is left in the worst case. Below zero, the limit is broken."
+        shares = {entry["name"]: min(100 * _margin(entry) / entry["scale"], 100) for entry in shown}
+        caption = "The room left in the worst case, up to 100 %. Below zero, the limit is broken."
         figures.append(_bars("Margins, tightest first", "margin (% of the limit)", shares, caption))
     gains = {e["name"]: e["price"] * e["scale"] / 100 for e in shown if e["price"]}
     if len(gains) > 1:

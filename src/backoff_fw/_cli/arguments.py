@@ -2,28 +2,55 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
-import typer
+import click
+
+from backoff_fw._files import file_error
 
 if TYPE_CHECKING:
     from backoff_fw._study.study import Study
 
-StudyPath = Annotated[
-    Path, typer.Argument(metavar="STUDY", help="A study file, or example:NAME for an example.")
-]
-Assignments = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Set a dotted key of the study. Repeatable."),
-]
-AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
+PATH = click.Path(path_type=Path, readable=False)
+
+study = click.argument("study", type=PATH)
+assignments = click.option(
+    "--set",
+    "assignments",
+    metavar="KEY=VALUE",
+    multiple=True,
+    help="Set a dotted key of the study. Repeatable.",
+)
+as_json = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON document and nothing else."
+)
+report = click.option(
+    "--report", type=PATH, metavar="FILE.html", help="Also write a report that works offline."
+)
+csv = click.option("--csv", type=PATH, metavar="FILE.csv", help="Also write a row for each run.")
 
 
-def open_study(path: Path, assignments: list[str] | None = None) -> Study:
+def open_study(path: Path, assignments: Iterable[str] = ()) -> Study:
+    """A study file, or `example:NAME`."""
     from backoff_fw._examples import load_example
     from backoff_fw._study.study import load_study, parse_assignments
 
     prefix, _, name = str(path).partition(":")
     study = load_example(name) if prefix == "example" and not path.exists() else load_study(path)
-    return study.with_values(parse_assignments(assignments or ()))
+    return study.with_values(parse_assignments(assignments))
+
+
+def check_outputs(inputs: Iterable[Path], outputs: Iterable[Path | None]) -> None:
+    """Refuse, before any work, a file that cannot be written or that would replace another."""
+    taken = {os.path.realpath(path) for path in inputs}
+    for path in filter(None, outputs):
+        if os.path.realpath(path) in taken:
+            raise file_error(path, "is already in use by this command. Give another file name.")
+        if os.path.isdir(path):  # noqa: PTH112  Path's own raises on a name that is too long.
+            raise file_error(path, "is a folder. Give a file name.")
+        if not os.path.isdir(path.parent):  # noqa: PTH112
+            raise file_error(path, "is in a folder that does not exist. Make the folder first.")
+        taken.add(os.path.realpath(path))

@@ -1,47 +1,31 @@
-"""Commands for reports."""
+"""The command that makes a report of a saved result."""
 
-from __future__ import annotations
-
-import os
-from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated
 
-import typer
+import click
 
+import backoff_fw
+from backoff_fw._cli.arguments import PATH, check_outputs
 from backoff_fw._cli.process import working
+from backoff_fw._files import file_error
 
-commands = typer.Typer()
 
-
-@commands.command()
-def report(
-    result: Annotated[
-        Path, typer.Argument(metavar="RESULT.json", help="A result that --json printed.")
-    ],
-    output: Annotated[
-        Path | None,
-        typer.Option(
-            "--output",
-            "-o",
-            metavar="FILE.html",
-            help="Where to write it. Default: RESULT.html, unless only --csv is given.",
-        ),
-    ] = None,
-    csv: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="FILE.csv",
-            help="Write the trajectories; for a sweep or a comparison, a row for each run.",
-        ),
-    ] = None,
-) -> None:
+@click.command()
+@click.argument("result", metavar="RESULT.json", type=PATH)
+@click.option(
+    "--output",
+    "-o",
+    type=PATH,
+    metavar="FILE.html",
+    help="Where to write it. Default: RESULT.html, unless only --csv is given.",
+)
+@click.option(
+    "--csv", type=PATH, metavar="FILE.csv", help="Write the trajectories, or a sweep's cases."
+)
+def report(result: Path, output: Path | None, csv: Path | None) -> None:
     """Make an HTML report, or a CSV file, from a saved result."""
-    from backoff_fw._files import file_error
-    from backoff_fw._results.result import load_result
-
     with working():
-        loaded = load_result(result)
+        loaded = backoff_fw.load_result(result)
         page = output or (None if csv else result.with_suffix(".html"))
         check_outputs([result], [page, csv])
         try:
@@ -55,19 +39,4 @@ def report(
                 f"is not as backoff-fw writes it ({type(error).__name__}: {error}). "
                 "Run the study again with --json.",
             ) from None
-    typer.echo(f"Wrote {' and '.join(str(path) for path in (page, csv) if path)}.")
-
-
-def check_outputs(inputs: Iterable[Path], outputs: Iterable[Path | None]) -> None:
-    """Refuse, before any work, a file that cannot be written or that would replace another."""
-    from backoff_fw._files import file_error
-
-    taken = {os.path.realpath(path) for path in inputs}
-    for path in filter(None, outputs):
-        if os.path.realpath(path) in taken:
-            raise file_error(path, "is already in use by this command. Give another file name.")
-        if os.path.isdir(path):  # noqa: PTH112  Path's own raises on a name that is too long.
-            raise file_error(path, "is a folder. Give a file name.")
-        if not os.path.isdir(path.parent):  # noqa: PTH112
-            raise file_error(path, "is in a folder that does not exist. Make the folder first.")
-        taken.add(os.path.realpath(path))
+    click.echo(f"Wrote {' and '.join(str(path) for path in (page, csv) if path)}.")

@@ -1,60 +1,56 @@
-"""Commands for sweeps."""
-
-from __future__ import annotations
+"""The command that sweeps a study."""
 
 from pathlib import Path
-from typing import Annotated
 
-import typer
+import click
 
-from backoff_fw._cli.arguments import AsJson, Assignments, StudyPath, open_study
-from backoff_fw._cli.process import NO_ANSWER, working
-from backoff_fw._cli.reporting import check_outputs
+import backoff_fw
+from backoff_fw._cli import arguments
+from backoff_fw._cli.arguments import PATH, check_outputs, open_study
+from backoff_fw._cli.delivery import deliver
+from backoff_fw._cli.process import working
 
-commands = typer.Typer()
 
-
-@commands.command()
+@click.command()
+@arguments.study
+@click.option(
+    "--vary", metavar="KEY=A,B,C", multiple=True, help="Values for a dotted key. Repeat for a grid."
+)
+@click.option(
+    "--variant", metavar="NAME", multiple=True, help="Run only this of the variants. Repeatable."
+)
+@arguments.assignments
+@click.option(
+    "--workers",
+    metavar="N",
+    type=int,
+    help="Local processes. Default: one for each core. 0 runs without dask.",
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Run on the dask cluster at this address.")
+@click.option(
+    "--folder", type=PATH, help="Where each case is saved. Default: the study's name with .sweep."
+)
+@click.option("--fresh", is_flag=True, help="Run the saved cases again too.")
+@arguments.as_json
+@arguments.report
+@arguments.csv
 def sweep(
-    study: StudyPath,
-    vary: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="KEY=A,B,C", help="Values to try for a dotted key. Repeat it for a grid."
-        ),
-    ] = None,
-    variant: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME", help="Run only this of the study's variants. Repeatable."),
-    ] = None,
-    assignments: Assignments = None,
-    workers: Annotated[
-        int | None,
-        typer.Option(
-            metavar="N", help="Local processes. Default: one for each core. 0 runs without dask."
-        ),
-    ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on the dask cluster at this address.")
-    ] = None,
-    folder: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="PATH", help="Where each case is saved. Default: the study's name with .sweep."
-        ),
-    ] = None,
-    fresh: Annotated[bool, typer.Option("--fresh", help="Run the saved cases again too.")] = False,
-    as_json: AsJson = False,
-    report: Annotated[
-        Path | None, typer.Option(metavar="FILE.html", help="Also write a report.")
-    ] = None,
-    csv: Annotated[
-        Path | None, typer.Option(metavar="FILE.csv", help="Also write a row for each case.")
-    ] = None,
+    study: Path,
+    vary: tuple[str, ...],
+    variant: tuple[str, ...],
+    assignments: tuple[str, ...],
+    workers: int | None,
+    scheduler: str | None,
+    folder: Path | None,
+    fresh: bool,
+    as_json: bool,
+    report: Path | None,
+    csv: Path | None,
 ) -> None:
-    """Run a study for many values and variants, and rank the answers. A stopped sweep resumes."""
-    from backoff_fw import _sweeping
-    from backoff_fw._cli.terminal import print_summary
+    """Run a study for many values and variants, and rank them.
+
+    A stopped sweep goes on from the cases that it has saved.
+    """
     from backoff_fw._sweeping.cases import parse_variations
 
     with working() as progress:
@@ -62,9 +58,9 @@ def sweep(
         source = opened.path or study
         check_outputs([source], [report, csv])
         try:
-            result = _sweeping.sweep(
+            result = backoff_fw.sweep(
                 opened,
-                parse_variations(vary or ()),
+                parse_variations(vary),
                 variants=variant or None,
                 workers=workers,
                 scheduler=scheduler,
@@ -74,16 +70,6 @@ def sweep(
             )
         except KeyboardInterrupt:
             progress("")
-            typer.echo("Stopped. The next sweep goes on from the saved cases.", err=True)
+            click.echo("Stopped. The next sweep goes on from the saved cases.", err=True)
             raise
-    # Files first: printing into a closed pipe, as with `| head`, ends the command.
-    if csv:
-        result.write_csv(csv)
-    if report:
-        result.write_report(report)
-    if as_json:
-        typer.echo(result.to_json())
-    else:
-        print_summary(result["title"], _sweeping.summarize(result), result["warnings"])
-    if result.status != "solved":
-        raise typer.Exit(NO_ANSWER)
+    deliver(result, as_json=as_json, report=report, csv=csv)

@@ -103,10 +103,11 @@ class Algebra:
     def excess_terms(self, states: Array, unknowns: Array, held: Array) -> Array:
         """The size of what each constraint sums."""
         by_free, by_unknowns = self._slopes(states, unknowns, held)
+        by_free, by_unknowns = finite(by_free), finite(by_unknowns)
         terms = abs(by_free) @ abs(np.concatenate([states, held])) + abs(by_unknowns) @ abs(
             unknowns
         )
-        return finite(terms[states.size + unknowns.size :])
+        return np.asarray(terms[states.size + unknowns.size :])
 
     def failure(
         self,

@@ -115,7 +115,7 @@ def _type(kind: Any, limits: Mapping[str, float]) -> dict[str, Any]:
         return {"type": ["string", "number"]}
     if kind == Matrix:
         return {
-            "type": ["array", "string"],
+            "type": ["array", "string", "object"],
             "items": {"type": "array", "items": {"type": "number"}},
         }
     if origin is Literal:

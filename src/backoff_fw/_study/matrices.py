@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,20 @@ class _Labelled(np.ndarray):
     labels: tuple[Sequence[str], Sequence[str]] = ((), ())
 
 
+def _labelled(values: Array, rows: Sequence[str], columns: Sequence[str]) -> Array:
+    matrix = values.view(_Labelled)
+    matrix.labels = rows, columns
+    return matrix
+
+
+def written_out(matrix: Array) -> Any:
+    """What `read_matrix` reads as this matrix, with no need of its file."""
+    rows, columns = getattr(matrix, "labels", ((), ()))
+    if not rows and not columns:
+        return matrix.tolist()
+    return {"values": matrix.tolist(), "rows": list(rows), "columns": list(columns)}
+
+
 def in_order(matrix: Array, rows: Sequence[str], columns: Sequence[str]) -> Array:
     """A `Matrix` of that many rows and columns, sorted by its file's labels if those name them."""
     found = getattr(matrix, "labels", ((), ()))
@@ -42,6 +56,13 @@ def read_matrix(value: Any, folder: Path) -> Array:
     """A finite two-dimensional array. `"plant.mat:A"` picks a variable of a MAT file."""
     if isinstance(value, str):
         value = _read_file(value, folder)
+    elif isinstance(value, Mapping):
+        if value.keys() != {"values", "rows", "columns"} or not all(
+            isinstance(value[key], list) for key in ("rows", "columns")
+        ):
+            raise StudyError.at("", "as a table, needs the lists values, rows and columns.")
+        labels = [str(label) for label in value["rows"]], [str(label) for label in value["columns"]]
+        return _labelled(read_matrix(value["values"], folder), *labels)
     try:
         matrix = np.asanyarray(value)
     except ValueError:
@@ -125,9 +146,7 @@ def _read_table(path: Path) -> Array:
     commas = [cell for _, cells in rows for cell in cells if "," in cell]
     is_decimal = not all(map(_MIGHT_GROUP_THOUSANDS.fullmatch, commas))
     numbers = [[_number(cell, is_decimal, f"{path}:{n}") for cell in cells] for n, cells in rows]
-    matrix = np.array(numbers).view(_Labelled)
-    matrix.labels = names, header[len(header) - matrix.shape[1] :]
-    return matrix
+    return _labelled(np.array(numbers), names, header[len(header) - len(numbers[0]) :])
 
 
 def _separator(lines: list[str]) -> str | None:

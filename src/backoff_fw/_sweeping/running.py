@@ -15,12 +15,13 @@ from attrs import evolve
 from backoff_fw._errors import StudyError
 from backoff_fw._plugins.registry import Registry
 from backoff_fw._results.result import RESULT_FORMAT, Result
+from backoff_fw._study.portable import portable
 from backoff_fw._study.study import Study, as_study
 from backoff_fw._sweeping.cases import Case, check_cases, list_cases
 from backoff_fw._sweeping.cluster import INSTALL_DASK, has_dask, run_on_workers
 from backoff_fw._sweeping.ranking import ranks
 from backoff_fw._sweeping.saving import CaseFolder, saved_result
-from backoff_fw._sweeping.working import Outcome, portable, run_case
+from backoff_fw._sweeping.working import Outcome, run_case
 
 _LEFT_IN_THE_FILE = ("format", "title", "trajectories", "provenance")
 

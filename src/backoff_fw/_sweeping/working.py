@@ -10,12 +10,9 @@ from typing import TypeAlias
 from attrs import evolve
 
 from backoff_fw._errors import StudyError
-from backoff_fw._models.model import Model
 from backoff_fw._plugins.registry import Registry
 from backoff_fw._results.result import Result
 from backoff_fw._running import run
-from backoff_fw._study.matrices import read_matrix
-from backoff_fw._study.schema import Matrix, alternatives, field_types
 from backoff_fw._study.study import Study
 
 Outcome: TypeAlias = Result | str
@@ -42,22 +39,3 @@ def run_packed_case(packed: bytes, wanted_version: str) -> Outcome:
     with _ONE_AT_A_TIME:
         study, registry = pickle.loads(packed)
         return run_case(study, registry or Registry())
-
-
-def portable(study: Study, registry: Registry) -> Study:
-    """The study with its matrices read in, so that a worker needs none of their files."""
-    study = evolve(study, path=study.path and study.path.absolute(), text="")
-    model = study.tables.get("model")
-    if not isinstance(model, dict):
-        return study
-    try:
-        part: type[Model] = registry.part(Model, str(model.get("kind", "ode")))
-        kinds = field_types(part.Options)
-        matrices = {
-            key: read_matrix(value, study.folder).tolist()
-            for key, value in model.items()
-            if Matrix in alternatives(kinds.get(key)) and isinstance(value, str | dict)
-        }
-    except StudyError:
-        return study  # Its run reports the mistake.
-    return evolve(study, tables={**study.tables, "model": model | matrices})
