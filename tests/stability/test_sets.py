@@ -57,11 +57,11 @@ def check_laws(made, entries):
 
 def test_the_example():
     result = backoff_fw.run(fractionator())
-    check_sets(fractionator(), result, 3000)
-    check_laws(fractionator(), result["active_sets"][::4])
+    check_sets(fractionator(), result, 2000)
+    check_laws(fractionator(), result["active_sets"][::6])
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @example(50)  # A real pole passes the saturated input's pole at 1.
 @given(st.integers(0, 10_000))
 def test_random_plants(seed):

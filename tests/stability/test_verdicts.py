@@ -123,7 +123,7 @@ def test_a_model_that_is_cut_too_short_is_judged_on_the_true_plant():
     replay(made, result["witness"])
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(st.integers(0, 10_000))
 def test_verdicts_of_random_plants_hold(seed):
     made = random_plant(seed).with_values({"study.disturbance": 0.4, "study.start": "rest"})

@@ -110,7 +110,7 @@ def _remedy(changes: Sequence[Mapping[str, Any]], has_sets: bool) -> str:
     best = min(working, key=lambda trial: _WORSE.get(trial["verdict"], 0))
     what = "those sets" if has_sets else "it"
     text = (
-        f"Set {words(best['change'])}. Of the changes tried, it is the smallest that removes {what} "
+        f"Set {words(best['change'])}. It is the smallest change tried that removes {what} "
         f"and gives the verdict {best['verdict']}."
     )
     if (smaller := working[0]) is not best:
