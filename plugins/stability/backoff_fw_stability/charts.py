@@ -54,7 +54,7 @@ def _map(sets: Sequence[Mapping[str, Any]]) -> Iterator[Chart]:
     names = list(drawn[0]["region"][0])
     corners = [np.array([[*corner.values()] for corner in entry["region"]]) for entry in drawn]
     title = "Active sets at the first step"
-    caption = "By the size of each step or steady input. Where nothing is drawn, no set was found."
+    caption = "By step or steady input, cropped to the starts whose first QP has a solution."
     if len(names) == 1:
         series = [
             Series(limits(entry["active"]), ends[:, 0].tolist(), [entry["radius"]] * len(ends))

@@ -43,7 +43,7 @@ def summarize(result: Mapping[str, Any]) -> Summary:
             (
                 words(c["change"]),
                 "yes" if c["removes"] else "no",
-                c["verdict"],
+                _spoken(c),
                 show(c["infeasible_share"], 3),
             )
             for c in sorted(changes, key=lambda c: (not c["removes"], _WORSE.get(c["verdict"], 0)))
@@ -76,6 +76,10 @@ def words(change: Mapping[str, Any]) -> str:
         else f"{key} = {_toml(value)}"
         for key, value in change.items()
     )
+
+
+def _spoken(trial: Mapping[str, Any]) -> str:
+    return str(trial["verdict"] or "-").replace("_", " ")
 
 
 def _toml(value: Any) -> str:
@@ -111,10 +115,10 @@ def _remedy(changes: Sequence[Mapping[str, Any]], has_sets: bool) -> str:
     what = "those sets" if has_sets else "it"
     text = (
         f"Set {words(best['change'])}. It is the smallest change tried that removes {what} "
-        f"and gives the verdict {best['verdict']}."
+        f"and gives the verdict '{_spoken(best)}'."
     )
     if (smaller := working[0]) is not best:
-        text += f" {words(smaller['change'])} removes them too, but is {smaller['verdict']}."
+        text += f" {words(smaller['change'])} removes them too, but is {_spoken(smaller)}."
     return text
 
 
