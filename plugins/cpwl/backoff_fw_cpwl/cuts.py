@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 from attrs import frozen
 
-from backoff_fw.api import Array, Context, OperatingPoint, WorstCase
+from backoff_fw.api import Array, OperatingPoint, Simulator, WorstCase
 from backoff_fw_cpwl.walk import Margins
 
 
@@ -21,8 +21,10 @@ class Cut:
     slopes: Array
 
     @classmethod
-    def at(cls, context: Context, point: OperatingPoint, constraint: int, case: WorstCase) -> Cut:
-        slopes = context.simulator.gradient(point, case.disturbance, constraint, case.time)[0]
+    def at(
+        cls, simulator: Simulator, point: OperatingPoint, constraint: int, case: WorstCase
+    ) -> Cut:
+        slopes = simulator.gradient(point, case.disturbance, constraint, case.time)[0]
         return cls(constraint, case, point.decisions, slopes)
 
     @property

@@ -10,13 +10,15 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from backoff_fw.api import Array
 
 OCTAVES = 5
 LOOKS = 2**OCTAVES
 SHARES = np.linspace(0, 1, 257)
-_SERIES = np.array([1 / math.factorial(order) for order in range(1, 9)])
+_ORDER = 16
+_SERIES = np.array([1 / math.factorial(order) for order in range(1, _ORDER + 1)])
 
 _CUBIC = np.array(
     [(1 - SHARES) ** 3, 3 * SHARES * (1 - SHARES) ** 2, 3 * SHARES**2 * (1 - SHARES), SHARES**3]
@@ -47,20 +49,29 @@ def increment(generator: Array, duration: float) -> Array:
     return change
 
 
+def carry_back(rows: Array, slopes: Array, duration: float) -> tuple[Array, Array]:
+    """`rows @ expm(slopes * t)` at the duration, and its integral up to then."""
+    change = increment(np.concatenate([slopes.T, rows.T], axis=1), duration).T
+    return rows + rows.dot(change[: len(slopes)]), change[len(slopes) :]
+
+
 def _short_time(generator: Array) -> float:
     """A time over which `_series` is exact to rounding."""
-    from scipy.linalg.lapack import dgebal
-
-    balanced = dgebal(generator[:, : len(generator)], scale=1, permute=0)[0]
-    return 1 / (16 * float(abs(balanced).sum(axis=1).max()) + 1e-100)
+    balanced = scipy.linalg.lapack.dgebal(generator[:, : len(generator)], scale=1, permute=0)[0]
+    return 1 / (1.5 * float(abs(balanced).sum(axis=1).max()) + 1e-100)
 
 
 def _series(step: Array) -> Array:
-    powers, square = np.empty((_SERIES.size, *step.shape)), step[:, : len(step)].copy()
+    """The series of `expm - I`, four terms at a time (Paterson and Stockmeyer)."""
+    powers, size = np.empty((4, *step.shape)), len(step)
     powers[0] = step
-    for order in range(1, _SERIES.size):
-        square.dot(powers[order - 1], out=powers[order])
-    return np.asarray(_SERIES.dot(powers.reshape(_SERIES.size, -1)).reshape(step.shape))
+    for order in range(1, 4):
+        step[:, :size].dot(powers[order - 1], out=powers[order])
+    parts = _SERIES.reshape(-1, 4).dot(powers.reshape(4, -1)).reshape(-1, *step.shape)
+    total = parts[-1]
+    for part in parts[-2::-1]:
+        total = part + powers[3, :, :size].dot(total)
+    return np.asarray(total)
 
 
 class Looks(NamedTuple):
@@ -93,10 +104,10 @@ class Flow:
 
     def __init__(self, generator: Array, watched: Array) -> None:
         self.watched = watched
-        self.short_level = math.floor(math.log2(_short_time(generator)))
+        self._lowest = math.floor(math.log2(_short_time(generator)))
+        self.short_level = self._lowest - 3
         self._one = np.eye(generator.shape[1])
         self._generator = np.vstack([generator, np.zeros(generator.shape[1])])
-        self._lowest = self.short_level
         self._ladder: list[Array] = []
 
     def rates(self, state: Array) -> Array:
@@ -123,10 +134,12 @@ class Flow:
         for bit, rung in enumerate(self._rungs(lowest, looks.level)):
             if whole >> bit & 1:
                 state = state + rung.dot(state)
-        term, rest = state, math.ldexp(part, looks.level - bits)
-        for order in range(1, 7 if part else 0):  # What is shorter than the ladder's lowest rung.
-            term = self._generator.dot(term) * (rest / order)
-            state = state + term
+        if part:  # What is shorter than the ladder's lowest rung.
+            terms = np.empty((_ORDER + 1, state.size))
+            terms[0], step = state, self._generator * math.ldexp(part, looks.level - bits)
+            for order in range(_ORDER):
+                step.dot(terms[order], out=terms[order + 1])
+            state = state + _SERIES.dot(terms[1:])
         return time, state
 
     def crest(self, looks: Looks, look: int, column: int) -> tuple[float, Array]:

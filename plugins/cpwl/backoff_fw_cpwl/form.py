@@ -10,6 +10,7 @@ kept as one segment number for each line. `N` is strictly lower triangular: nonl
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import casadi as ca
@@ -36,17 +37,23 @@ class Form:
         direct, nested = sparse.csr_array(direct), sparse.csr_array(nested)
         nested.eliminate_zeros()
         values = np.arange(len(lines), direct.shape[0])
-        needed, feeding, self._depth = np.zeros(len(lines), dtype=bool), values, 0
+        # A line's stage is its longest way to a value. Each stage feeds only later ones.
+        distance, feeding, self._depth = np.zeros(len(lines), dtype=int), values, 0
         while (feeding := np.unique(nested[feeding].indices)).size:
-            needed[feeding] = True
             self._depth += 1
-        kept = np.flatnonzero(needed)
+            distance[feeding] = self._depth
+        kept = np.argsort(-distance, kind="stable")[: np.count_nonzero(distance)]
         rows = np.concatenate([kept, values])
         self.direct, self.nested = direct[rows], nested[rows][:, kept]
         self.lines, self.widths = [lines[k] for k in kept.tolist()], widths[kept]
         self.size = kept.size
         # SciPy's cost for each sparse product outweighs a small dense one.
         self._nested = self.nested.toarray() if self.size <= 100 else self.nested
+        ends = [0, *np.cumsum(np.bincount(distance)[:0:-1]).tolist(), rows.size]
+        self._stages = [
+            (slice(first, last), slice(last, end), self._nested[last:end, :last].copy())
+            for (first, last), end in zip(pairwise(ends), ends[2:], strict=False)
+        ]
         self._each = np.arange(self.size)
         segments = max((line.slopes.size for line in self.lines), default=1)
         self._edges = np.full((self.size, segments + 1), np.inf)
@@ -80,11 +87,12 @@ class Form:
         `along` has a column of `direct` weights for each element of `t`, and then an `offset`.
         """
         slopes = self._slopes[self._each, sector][:, None]
-        intercepts, stacked = self._intercepts[self._each, sector], along
-        for _ in range(self._depth):
-            outputs = slopes * stacked[: self.size]
-            outputs[:, -1] += intercepts
-            stacked = along + self._nested @ outputs
+        intercepts, stacked = self._intercepts[self._each, sector], along.copy()
+        outputs = np.empty((self.size, along.shape[1]))
+        for lines, fed, weights in self._stages:
+            np.multiply(slopes[lines], stacked[lines], out=outputs[lines])
+            outputs[lines, -1] += intercepts[lines]
+            stacked[fed] += weights.dot(outputs[: lines.stop])
         return stacked
 
     def locate(self, offset: Array) -> tuple[Sector, Array]:

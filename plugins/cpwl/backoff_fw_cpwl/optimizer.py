@@ -23,6 +23,7 @@ from backoff_fw.api import (
 from backoff_fw_cpwl.cuts import Cut, Cuts
 from backoff_fw_cpwl.form import Sector
 from backoff_fw_cpwl.model import PIECEWISE_LINEAR, piecewise_linear
+from backoff_fw_cpwl.screening import is_near
 from backoff_fw_cpwl.steady import decision_spans
 from backoff_fw_cpwl.walk import Scales, SectorLp, Step, walk
 
@@ -148,8 +149,15 @@ class _Backoff:
 
     def _search(self, point: OperatingPoint) -> None:
         cases = self._context.searcher.search(point, self._problem.box, self._scenarios)
-        self._point, self._cases = point, cases
-        self._cuts.renew(Cut.at(self._context, point, j, case) for j, case in enumerate(cases))
+        calm = self._model.balance.excess(point) + self._problem.tightening
+        cuts = [
+            self._exact_cut(point, j, case.disturbance)
+            if is_near(case.excess + self._problem.tightening[j], calm[j])
+            else Cut.at(self._context.simulator.rough, point, j, case)
+            for j, case in enumerate(cases)
+        ]
+        self._point, self._cases = point, tuple(cut.case for cut in cuts)
+        self._cuts.renew(cuts)
         known = {w.tobytes(): w for w in (*self._scenarios, *(c.disturbance for c in cases))}
         self._scenarios = list(known.values())
 
@@ -231,19 +239,17 @@ class _Backoff:
         ]
         keys = {cut.key for cut in wanted}
         peaks = np.full(tightening.size, -np.inf)
-        cases: dict[tuple[int, bytes], WorstCase] = {}
+        cases: dict[tuple[int, bytes], Array] = {}
         worst: dict[int, tuple[int, bytes]] = {}
         for name, disturbance in {c.key[1]: c.case.disturbance for c in wanted}.items():
             path = self._context.simulator.respond(point, disturbance)
             for j in range(peaks.size):
-                cases[j, name] = WorstCase(
-                    float(path.peak[j]), float(path.peak_time[j]), disturbance
-                )
+                cases[j, name] = disturbance
                 if path.peak[j] > max(peaks[j], near[j]):
                     worst[j] = j, name
             peaks = np.maximum(peaks, path.peak)
         keys |= set(worst.values())
-        renewed = [Cut.at(self._context, point, k[0], c) for k, c in cases.items() if k in keys]
+        renewed = [self._exact_cut(point, k[0], w) for k, w in cases.items() if k in keys]
         return point, self._excess(point, peaks), renewed
 
     def _cuts_at(self, point: OperatingPoint, others: list[Cut]) -> Iterator[Cut]:
@@ -251,10 +257,15 @@ class _Backoff:
         for other in others:
             known = self._cuts.newest.get(other.key)
             if known is None or known.decisions is not point.decisions:
-                j, disturbance = other.constraint, other.case.disturbance
-                path = self._context.simulator.respond(point, disturbance)
-                case = WorstCase(float(path.peak[j]), float(path.peak_time[j]), disturbance)
-                yield Cut.at(self._context, point, j, case)
+                yield self._exact_cut(point, other.constraint, other.case.disturbance)
+
+    def _exact_cut(self, point: OperatingPoint, constraint: int, disturbance: Array) -> Cut:
+        simulator = self._context.simulator
+        path = simulator.respond(point, disturbance)
+        case = WorstCase(
+            float(path.peak[constraint]), float(path.peak_time[constraint]), disturbance
+        )
+        return Cut.at(simulator, point, constraint, case)
 
     def _excess(self, point: OperatingPoint, peaks: Array | list[float]) -> float:
         """The largest scaled excess, at the peaks and before the step."""

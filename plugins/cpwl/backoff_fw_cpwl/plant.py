@@ -59,8 +59,9 @@ class Plant:
         """
         lines, states, rest = self.form.size, self._states, self._rest
         affine = self.form.affine(sector, along)
-        affine, sign = np.vstack([affine, np.eye(rest, along.shape[1])]), 1.0
+        itself, sign = np.eye(rest, along.shape[1]), 1.0
         if rest > states:
+            affine = np.vstack([affine, itself])
             by_unknowns = affine[:, states:rest]
             affine = np.delete(affine, slice(states, rest), axis=1)
             residuals = slice(lines + states, lines + rest)
@@ -68,5 +69,6 @@ class Plant:
             square = by_unknowns[residuals] / rows
             if sign := float(np.linalg.slogdet(square)[0]):
                 affine -= by_unknowns @ np.linalg.solve(square, affine[residuals] / rows)
-        watched = np.vstack([affine[:lines], affine[lines + rest :]])
+            affine, itself = affine[:-rest], affine[-rest:]
+        watched = np.concatenate([affine[:lines], affine[lines + rest :], itself])
         return affine[lines : lines + states], watched, sign

@@ -16,7 +16,7 @@ from backoff_fw_cpwl.plant import Plant
 MOST_BLOCKS = 100_000
 """Blocks of looks within the horizon. Each sector takes one at least."""
 _LATE_BLOCKS = 300
-_ROUGH = 1e-4
+_MISS, _ROUGH_MISS = 1e-4, 2e-3
 """The largest miss, as a share of a value's swing, of looks that are close enough together."""
 _BAND = 1e-13
 """A boundary counts as crossed once it is passed by this share of its argument's size. So a
@@ -45,7 +45,11 @@ class Crossing(NamedTuple):
 
 
 class Response:
-    """One simulation. States are held as moves from the operating point, with a 1 appended."""
+    """One simulation. States are held as moves from the operating point, with a 1 appended.
+
+    A rough one stays in a sector until it is well outside, and then crosses every boundary that
+    it has passed at once. So its cost does not grow with the number of boundaries.
+    """
 
     def __init__(
         self,
@@ -54,9 +58,12 @@ class Response:
         disturbance: Array,
         span: Span,
         check_time: Callable[[], None],
+        *,
+        is_rough: bool = False,
     ) -> None:
         self._plant, self._point, self._disturbance = plant, point, disturbance
         (self._horizon, self._end), self._check_time = span, check_time
+        self._is_rough, self._miss = is_rough, _ROUGH_MISS if is_rough else _MISS
         lines, constraints = plant.form.size, len(plant.layout.constraints)
         self._arguments, self._excess = slice(0, lines), slice(lines, lines + constraints)
         self._rest = slice(lines + constraints, None)
@@ -90,7 +97,10 @@ class Response:
                     raise self._failure("the plant rests on an unstable steady state", time)
                 return
             time, state, orientation = crossing.time, crossing.state, sign  # Step 3.
-            sector = sector + crossing.moves
+            if self._is_rough:
+                sector = self._plant.form.locate(along.dot(state))[0]
+            else:
+                sector = sector + crossing.moves
         raise self._failure("the unknowns have no solution, or more than one,", time)
 
     def _begin(self, watched: Array) -> None:
@@ -106,7 +116,13 @@ class Response:
     def _follow(self, flow: Flow, sector: Sector, time: float, state: Array) -> Crossing | None:
         """Look ahead in ever longer steps, until the sector is left or the motion ends."""
         lower, upper = self._plant.form.bounds(sector)
-        lower, upper = lower - self._band, upper + self._band
+        band = self._band
+        if self._is_rough:
+            segments = upper - lower
+            band = band + np.where(
+                np.isfinite(segments), segments / 2, self._plant.form.widths / 20
+            )
+        lower, upper = lower - band, upper + band
         # A crossing lands a trifle to either side of its boundary.
         entry = flow.watched[self._arguments].dot(state)
         bounds = np.minimum(lower, entry - self._band), np.maximum(upper, entry + self._band)
@@ -120,8 +136,8 @@ class Response:
             values = looks.points[: 3 * look + 4 : 3]
             swings = np.maximum(self._swings, abs(values - self._first).max(axis=0))
             roughness = float((looks.misses[: look // 2 + 1] / swings).max())
-            if not roughness <= _ROUGH and level > flow.short_level:
-                level -= 1 if roughness < 10 * _ROUGH else 3
+            if not roughness <= self._miss and level > flow.short_level:
+                level -= 1 if roughness < 10 * self._miss else 3
                 continue
             if time + (look + share) * looks.step >= self._end:
                 whole, share = divmod((self._end - time) / looks.step, 1)
@@ -131,7 +147,7 @@ class Response:
                 time, state = flow.reach(looks, look, share)
             self._keep(flow, looks, look, time, state)
             self._swings = swings
-            growth = int(min(math.log2(_ROUGH / (2 * roughness + 1e-30)) / 4, 3))
+            growth = int(min(math.log2(self._miss / (2 * roughness + 1e-30)) / 4, 3))
             longest = math.ceil(math.log2(max(time, self._horizon) / 8))
             self._level = level = min(level + max(growth, 0), longest)
             if self._has_ended(looks, time, state, moves is None):
@@ -179,6 +195,8 @@ class Response:
         self._times.append(times)
         self._rows.append(rows)
         self._highest = np.maximum(self._highest, rows[:, : self._highest.size].max(axis=0))
+        if self._is_rough:
+            return
         points = looks.points[: 3 * last + 4, self._excess]
         cresting = np.maximum(points[1::3], points[2::3]) > np.maximum(
             points[3::3], self._highest + 1e-12 * self._swings[self._excess]

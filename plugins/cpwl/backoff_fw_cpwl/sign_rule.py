@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 from attrs import frozen
@@ -16,6 +17,7 @@ from backoff_fw.api import (
     WorstCaseSearcher,
     option,
 )
+from backoff_fw_cpwl.screening import ROUGH_ERROR, is_near
 
 _MOST_STEPS = 40
 _MOST_SWEEPS = 4
@@ -47,7 +49,10 @@ class SignRuleSearcher(WorstCaseSearcher):
     def search(
         self, point: OperatingPoint, box: Box, starts: Sequence[Array] = ()
     ) -> tuple[WorstCase, ...]:
-        search = _Search(self.context.simulator, point, box, self.options.tolerance)
+        simulator, tolerance = self.context.simulator, self.options.tolerance
+        is_screened = simulator.rough is not simulator
+        coarse = max(tolerance, ROUGH_ERROR / 10) if is_screened else tolerance
+        search = _Search(simulator.rough, point, box, coarse)
         for disturbance in (box.nominal, *starts):
             search.visit(disturbance)
         if search.simulations == 1:
@@ -57,13 +62,16 @@ class SignRuleSearcher(WorstCaseSearcher):
         constraints = range(len(self.model.layout.constraints))
         for constraint in constraints:
             search.turn_around(constraint)
-        climbed: dict[int, WorstCase] = {}
-        # A sweep can shut the worst case out of its box, so a new worst case gets the whole again.
-        for _ in range(_MOST_SWEEPS):
-            for constraint in constraints:
-                if search.has_risen(constraint, climbed.get(constraint)):
-                    climbed[constraint] = search.worst[constraint]
-                    search.sweep(constraint)
+        search.climb(constraints)
+        if is_screened:
+            rivals = {j: search.rivals(j) for j in constraints if search.is_near(j)}
+            exact = _Search(simulator, point, box, tolerance)
+            for disturbance in (box.nominal, *chain(*rivals.values())):
+                exact.visit(disturbance)
+            exact.climb(list(rivals))
+            for j, case in exact.worst.items():
+                if j in rivals or case.excess > search.worst[j].excess:
+                    search.worst[j] = case
         return tuple(search.worst[constraint] for constraint in constraints)
 
 
@@ -92,6 +100,25 @@ class _Search:
                 if j not in self._lowest or path.excess[row, j] < self._lowest[j].excess:
                     self._lowest[j] = WorstCase(path.excess[row, j], path.time[row], disturbance)
         return self._peaks[key]
+
+    def climb(self, constraints: Sequence[int]) -> None:
+        climbed: dict[int, WorstCase] = {}
+        # A sweep can shut the worst case out of its box, so a new worst case gets the whole again.
+        for _ in range(_MOST_SWEEPS):
+            for constraint in constraints:
+                if self.has_risen(constraint, climbed.get(constraint)):
+                    climbed[constraint] = self.worst[constraint]
+                    self.sweep(constraint)
+
+    def is_near(self, constraint: int) -> bool:
+        return bool(is_near(self.worst[constraint].excess, np.asarray(self._mildest)[constraint]))
+
+    def rivals(self, constraint: int) -> list[Array]:
+        """The disturbances tried that a rough simulation cannot tell from the worst."""
+        worst = self.worst[constraint]
+        floor = worst.excess - ROUGH_ERROR * (worst.excess - np.asarray(self._mildest)[constraint])
+        close = [key for key, (peaks, _) in self._peaks.items() if peaks[constraint] > floor]
+        return [worst.disturbance, *map(np.frombuffer, close)]
 
     def turn_around(self, constraint: int) -> None:
         """Where responses only lead away from a limit, its peak is at time zero and has no slope.

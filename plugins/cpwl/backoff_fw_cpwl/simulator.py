@@ -2,76 +2,22 @@
 
 from __future__ import annotations
 
-from bisect import bisect_left
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from backoff_fw.api import Array, Context, OperatingPoint, Simulator, Trajectory
-from backoff_fw_cpwl.flow import increment
+from backoff_fw.api import Array, Context, OperatingPoint, SimulationError, Simulator, Trajectory
 from backoff_fw_cpwl.model import PIECEWISE_LINEAR, piecewise_linear
 from backoff_fw_cpwl.plant import Plant
 from backoff_fw_cpwl.response import Leg, Response, Span
+from backoff_fw_cpwl.screening import is_near
+from backoff_fw_cpwl.sensitivity import excess_slopes
 
 _KEPT_NUMBERS = 8_000_000
 _TAIL = 1e4
 """Multiples of the horizon after which a plant that still drifts is left."""
-
-
-class Sensitivity:
-    """The paper's matrices Phi (15, 16), carried from sector to sector.
-
-    The rates are continuous at a boundary, so a shift of the crossing time adds nothing to them.
-    """
-
-    def __init__(self, plant: Plant, legs: list[Leg], end: float, steady_slope: Array) -> None:
-        self._plant, self._legs, self._end = plant, legs, end
-        self._steady_slope, self._states = steady_slope, plant.layout.states.size
-        by_disturbances = np.zeros((self._states, plant.layout.disturbances.size))
-        self._first = np.hstack([steady_slope[: self._states], by_disturbances])
-        self._known: dict[float, Array] = {}
-
-    def of_excess(self, time: float, wanted: Array) -> Array:
-        """The slopes of every excess at a time, by the decisions and then the disturbances.
-
-        The other `wanted` times that lie on the way are noted in passing.
-        """
-        time = min(time, self._end)
-        if time not in self._known:
-            self._carry(np.unique(np.append(np.minimum(wanted, self._end), time)).tolist())
-        return self._known[time]
-
-    def _carry(self, times: list[float]) -> None:
-        plant, states, phi, now = self._plant, self._states, self._first, 0.0
-        along = plant.by_parameters(self._steady_slope)
-        excess = slice(plant.form.size, plant.form.size + len(plant.layout.constraints))
-        ends = [leg.time for leg in self._legs[1:]] + [self._end]
-        before = None
-        for leg, end in zip(self._legs, ends, strict=True):
-            generator, watched, _ = plant.reduced(leg.sector, along)
-            slopes = watched[excess, :-1]
-            here = bisect_left(times, end) if leg is not self._legs[-1] else len(times)
-            stops, times = times[:here], times[here:]
-            for stop in stops + [end] * bool(times):
-                if states and stop > now:
-                    change = increment(generator[:, :-1], stop - now)
-                    phi = phi + change[:, :states] @ phi + change[:, states:]
-                now = stop
-                if stop in stops:
-                    on_boundary = before is not None and stop == leg.time
-                    blend = _at_kink(before, slopes, leg.rates) if on_boundary else slopes
-                    self._known[stop] = blend[:, :states] @ phi + blend[:, states:]
-            before = slopes
-            if not times:
-                return
-
-
-def _at_kink(before: Any, after: Array, rates: Array) -> Array:
-    """A peak on a boundary moves with it: its slopes are the level blend of both sides."""
-    rise, fall = before[:, : rates.size] @ rates, -after[:, : rates.size] @ rates
-    share = np.divide(fall, rise + fall, out=np.zeros(rise.size), where=(rise > 0) & (fall > 0))
-    return np.asarray(after + share[:, None] * (before - after))
+_LINES_WORTH_SCREENING = 32
 
 
 class SectorSimulator(Simulator):
@@ -83,7 +29,7 @@ class SectorSimulator(Simulator):
     def __init__(self, context: Context, options: Any) -> None:
         super().__init__(context, options)
         self._responses: dict[bytes, tuple[Trajectory, list[Leg]]] = {}
-        self._sensitivities: dict[bytes, Sensitivity] = {}
+        self._sensitivities: dict[tuple[bytes, int, float], Array] = {}
         self._slope: tuple[bytes, Array] | None = None
         self._numbers = 0
 
@@ -103,11 +49,33 @@ class SectorSimulator(Simulator):
     ) -> tuple[Array, Array]:
         path, legs = self._respond(point, disturbance)
         key = _key(point, disturbance)
-        if key not in self._sensitivities:
-            slope = self._steady_slope(point)
-            self._sensitivities[key] = Sensitivity(self._plant, legs, path.time[-1], slope)
-        slopes = self._sensitivities[key].of_excess(time, path.peak_time)[constraint]
+        if (key, constraint, time) not in self._sensitivities:
+            times = {j: float(path.peak_time[j]) for j in self._companions(path)}
+            times[constraint] = time
+            stops = {j: min(self._stop(t), path.time[-1]) for j, t in times.items()}
+            found = excess_slopes(self._plant, legs, self._steady_slope(point), stops)
+            self._sensitivities |= {(key, j, times[j]): row for j, row in found.items()}
+        slopes = self._sensitivities[key, constraint, time]
         return slopes[: point.decisions.size], slopes[point.decisions.size :]
+
+    @cached_property
+    def rough(self) -> Simulator:
+        """Only a fit with many curves is worth it, and unknowns must not lose their sector."""
+        curves = sum(line.knots.size > 1 for line in self._plant.form.lines)
+        if curves < _LINES_WORTH_SCREENING or self.model.layout.unknowns.size:
+            return self
+        return _RoughSectors(self)
+
+    def _companions(self, path: Trajectory) -> list[int]:
+        """The constraints whose slopes will be asked for too, and so are found on the same pass."""
+        chosen = is_near(path.peak, path.excess[0]) | (self.rough is self)
+        return np.flatnonzero(chosen).tolist()
+
+    def _stop(self, time: float) -> float:
+        return time
+
+    def _response(self, point: OperatingPoint, disturbance: Array) -> Response:
+        return Response(self._plant, point, disturbance, self._span, self.context.check_time)
 
     @cached_property
     def _plant(self) -> Plant:
@@ -127,9 +95,7 @@ class SectorSimulator(Simulator):
         if key not in self._responses:
             if self._numbers > _KEPT_NUMBERS:
                 self._responses, self._sensitivities, self._numbers = {}, {}, 0
-            response = Response(
-                self._plant, point, disturbance, self._span, self.context.check_time
-            )
+            response = self._response(point, disturbance)
             path = response.trajectory
             self._responses[key] = path, response.legs
             self._numbers += path.states.size + path.excess.size + 1000
@@ -141,6 +107,29 @@ class SectorSimulator(Simulator):
             balance = piecewise_linear(self.model, "simulator").balance
             self._slope = point.decisions.tobytes(), balance.slope(point.decisions)
         return self._slope[1]
+
+
+class _RoughSectors(SectorSimulator):
+    """Crosses boundaries in batches. Its peaks are good to a few per cent of their rise."""
+
+    def __init__(self, exact: SectorSimulator) -> None:
+        super().__init__(exact.context, exact.options)
+        self._exact, self._plant, self._span = exact, exact._plant, exact._span
+        self.rough = self
+
+    def _stop(self, time: float) -> float:
+        """Peaks at much the same time share a matrix exponential."""
+        return float(2 ** (np.round(2 * np.log2(time)) / 2)) if time else 0.0
+
+    def _steady_slope(self, point: OperatingPoint) -> Array:
+        return self._exact._steady_slope(point)
+
+    def _response(self, point: OperatingPoint, disturbance: Array) -> Response:
+        check_time = self.context.check_time
+        try:
+            return Response(self._plant, point, disturbance, self._span, check_time, is_rough=True)
+        except SimulationError:  # Only the exact response may say that the plant fails.
+            return super()._response(point, disturbance)
 
 
 def _key(point: OperatingPoint, disturbance: Array) -> bytes:

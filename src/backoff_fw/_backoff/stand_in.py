@@ -32,6 +32,7 @@ _MAX_FITS = 7
 _FITS_BEFORE_GIVING_UP = 4
 _TIGHTENINGS_ON_A_FIT = 6
 _EXACT, _COARSE = 1e-10, 0.015
+_NEAR = 0.01
 _SAFE = PASSING_VIOLATION / 4
 
 
@@ -181,16 +182,18 @@ class StandIn:
         return before
 
     def _gaps(self, point: OperatingPoint) -> Array:
-        """The gaps at the newest point. After a new fit they are measured again."""
+        """The gaps at the newest point. A new fit measures those of the near limits again."""
         if self._last_gaps is not None:
             return self._last_gaps
         last, simulator = self._last, self._stand_in.simulator
         if last is not None and last.point is point:
             with contextlib.suppress(SimulationError):
                 near = simulator.steady_state(point.decisions)
-                peaks = [simulator.respond(near, w).peak for w in self._known()]
-                true = np.array([case.excess for case in last.candidate.worst_cases])
-                return np.asarray(true - np.max(peaks, axis=0))
+                cases, gaps = last.candidate.worst_cases, np.zeros(last.gaps.size)
+                for row in np.flatnonzero(last.excess + 4 * abs(last.gaps) > -_NEAR * last.scales):
+                    fitted = simulator.respond(near, cases[row].disturbance).peak[row]
+                    gaps[row] = cases[row].excess - fitted
+                return gaps
         return 0.0 * self._problem.tightening
 
     def _on_true_model(self, found: Candidate, near: OperatingPoint) -> _Outcome:
