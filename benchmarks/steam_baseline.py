@@ -1,7 +1,7 @@
 """The steam plant's back-off as an engineer would write it in an afternoon.
 
 CVODES at 1e-9 on 300 times, all 128 corners as the search, and SLSQP with finite differences.
-It shares no code with the product and verifies nothing. With COPIES of each pulverizer there are
+It decisions no code with the product and verifies nothing. With COPIES of each pulverizer there are
 too many corners to list, so copies of one pulverizer take the same feeder speed.
 
     python benchmarks/steam_baseline.py [COPIES]
@@ -78,43 +78,42 @@ guess = np.r_[[7] * n, [0.06] * (2 * n), 170, 130, 55, 0, 0]
 lower, upper = np.r_[[18] * (2 * n), [0.8] * n, 175], np.r_[[25.5] * (2 * n), [0.9] * n, 210]
 
 
-def steady(shares):
-    decisions = lower + shares * (upper - lower)
-    return decisions, newton(guess, decisions).full().ravel()
+def steady(decisions):
+    return newton(guess, decisions).full().ravel()
 
 
-def cost(shares):
-    decisions, state = steady(shares)
+def cost(decisions):
+    state = steady(decisions)
     return 0.25 * decisions[-1] + 10 * state[:n].sum() / copies
 
 
-def least_margins(shares, disturbance):
-    decisions, state = steady(shares)
+def least_margins(decisions, disturbance):
+    state = steady(decisions)
     path = simulate(x0=state, p=np.r_[decisions, disturbance, state])["xf"]
     return margins(path).full().min(axis=1)
 
 
-def optimise(shares, scenarios):
-    limits = [{"type": "ineq", "fun": lambda s: margins(steady(s)[1]).full().ravel()}]
+def optimise(decisions, scenarios):
+    limits = [{"type": "ineq", "fun": lambda s: margins(steady(s)).full().ravel()}]
     limits += [{"type": "ineq", "fun": least_margins, "args": (w,)} for w in scenarios]
     return minimize(
         cost,
-        shares,
+        decisions,
         method="SLSQP",
-        bounds=[(0, 1)] * shares.size,
+        bounds=list(zip(lower, upper, strict=True)),
         constraints=limits,
-        options={"eps": 1e-4, "ftol": 1e-6},
+        options={"eps": 1e-4},
     ).x
 
 
 ends = [(2.9, 3)] * 5 + [(280, 292), (0.8, 0.85)]
 corners = [np.r_[corner[:5] * copies, corner[5:]] for corner in itertools.product(*ends)]
-shares, scenarios = optimise(np.full(3 * n + 1, 0.5), []), []
+decisions, scenarios = optimise(np.r_[[22] * (2 * n), [0.8] * n, 180], []), []
 for _ in range(10):
-    found = np.array([least_margins(shares, corner) for corner in corners])
+    found = np.array([least_margins(decisions, corner) for corner in corners])
     broken = {int(np.argmin(column)) for column in found.T if column.min() < -1e-4}
     if not broken:
         break
     scenarios += [corners[index] for index in sorted(broken)]
-    shares = optimise(shares, scenarios)
-print(cost(shares))
+    decisions = optimise(decisions, scenarios)
+print(cost(decisions))

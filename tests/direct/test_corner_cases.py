@@ -80,3 +80,16 @@ def test_a_sampled_model_is_refused_once_with_the_way_out():
 def test_a_sampled_approximation_is_refused_before_any_work():
     with pytest.raises(StudyError, match="makes a sampled model"):
         run(example("overshoot", plugins__approximator="linearize"))
+
+
+def test_an_optimum_on_a_kink_of_the_steady_state():
+    # Past v = 0.3 the cooling valve is wide open, so more of it only costs.
+    study = ode_study(
+        decisions={"u": {"min": 0, "max": 2}, "v": {"min": 0, "max": 1}},
+        states={"y": {"guess": 0.5, "rate": "u + 0.1*w - min(v, 0.3) - y"}},
+        maximize="u - 0.5*v",
+    )
+    result = run(study)
+    assert result["nominal"]["objective"] == pytest.approx(1.15, abs=1e-6)
+    assert result["backoff"]["decisions"] == pytest.approx({"u": 1.2, "v": 0.3}, abs=1e-6)
+    assert result["constraints"][0]["price"] == pytest.approx(1, rel=1e-4)

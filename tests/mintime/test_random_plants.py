@@ -1,6 +1,7 @@
 """Seeded plants against a plain second implementation, and what must hold for any plant."""
 
 import itertools
+import shutil
 
 import numpy as np
 import pytest
@@ -136,3 +137,10 @@ def test_constraints_of_a_larger_plant_join_in_as_they_are_broken(seed):
     assert least_effort(*plant, step, int(found["time"]) - 1, **limits) is None
     best = least_effort(*plant, step, int(found["time"]), **limits)
     assert abs(plan_of(found)).sum() == pytest.approx(best, 3e-4)
+
+
+@pytest.mark.skipif(not shutil.which("cbc"), reason="needs the program cbc")
+@pytest.mark.parametrize("seed", [5, 7, 8])
+def test_cbc_takes_the_lps_that_its_dual_simplex_calls_infeasible(seed):
+    scaled = badly_scaled(seed, *random_plant(seed, RADII[seed % 4]), max_steps=40)
+    assert times(run(scaled, solvers__lp="cbc")) == times(run(scaled))

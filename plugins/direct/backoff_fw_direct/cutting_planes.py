@@ -81,9 +81,13 @@ class CuttingPlanes(Optimizer[BackoffProblem, Candidate]):
                 descent = Descent(context, trial, scales, problem.tightening)
             elif not found:
                 candidate = self._conclude(descent, cases, converged, problem)
-                if candidate.status != "infeasible" or candidate.proven:
+                if candidate.status == "solved":
+                    others, to_beat = descent.across_kinks(), descent
+                elif candidate.status == "infeasible" and not candidate.proven:
+                    others, to_beat = itertools.islice(starts, _SECOND_CHANCES), None
+                else:
                     return candidate
-                descent = self._safe_elsewhere(starts, scales, problem.tightening)
+                descent = self._better(others, to_beat, scales, problem.tightening)
                 if descent is None:
                     return candidate
             self._descent = descent
@@ -92,17 +96,21 @@ class CuttingPlanes(Optimizer[BackoffProblem, Candidate]):
         message = "The search still finds new scenarios. Raise the optimizer's max_rounds."
         return Candidate(status="limit", point=trial.point, message=message)
 
-    def _safe_elsewhere(
-        self, starts: Iterator[Array], scales: Array, tightening: Array
+    def _better(
+        self, starts: Iterator[Array], to_beat: Descent | None, scales: Array, tightening: Array
     ) -> Descent | None:
-        """A descent from another start that meets the known scenarios, if one does."""
-        for start in itertools.islice(starts, _SECOND_CHANCES):
+        """A descent from another start that meets the known scenarios and gains, if one does."""
+        for start in starts:
             try:
                 trial = Trial.at(self.context, start, self._scenarios)
             except SimulationError:
                 continue
             descent = Descent(self.context, trial, scales, tightening)
-            if descent.run() and descent.is_feasible:
+            if (
+                descent.run()
+                and descent.is_feasible
+                and (not to_beat or to_beat.loses_to(descent.trial))
+            ):
                 return descent
         return None
 

@@ -179,6 +179,9 @@ class Cvodes(SteppingSimulator):
             scales, problem = self.scales, self._problem
             length = self.longest_stretch() if within_horizon else scales.end
             first_step = self.options.tolerance**0.5 / scales.fastest / length
+            if self.is_rough and not within_horizon:
+                # The fast modes are most likely gone. If not, the exact simulator takes over.
+                first_step = max(first_step, scales.horizon / length / 1e3)
             integrator = self._build(
                 problem
                 | {"quad": self._recorder(ca.vertcat(problem["t"], problem["x"], problem["z"]))},

@@ -7,9 +7,11 @@ region, lead to the optimum. Cuts from earlier points stay, which handles a peak
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from backoff_fw.api import Array, Context, SimulationError, SteadyProgram
+from backoff_fw.api import Array, Context, SimulationError, SteadyProgram, finite
 from backoff_fw_direct.master import AIM, FEASIBLE, MAX_CURVED_DIRECTIONS, Cut, Master, Step
 from backoff_fw_direct.trial import Trial
 
@@ -52,7 +54,7 @@ class Descent:
             self._context.check_time()
             self._context.progress(f"Optimising: objective {self.trial.point.objective:.6g}")
             step = self._step(radius)
-            if step is None:
+            if step is None or self._is_astray(step):
                 radius /= 4
             elif self._is_done(step):
                 if radius.min() > 10 * _EDGE_RADIUS:
@@ -64,11 +66,47 @@ class Descent:
                 return step is not None
         return False
 
+    def loses_to(self, other: Trial) -> bool:
+        return self._cost(other) < self._cost(self.trial) - 100 * _OPTIMAL
+
+    def across_kinks(self) -> Iterator[Array]:
+        """Decisions on each side of a kink of the steady state, if the best point lies on one.
+
+        A peak need not share that kink, but the master gives it one, and can stop there.
+        """
+        model, point, widths = self._context.model, self.trial.point, self._program.widths
+        steady, decisions = model.steady_states, model.layout.decisions
+        if not self.prices.any() or steady.equations.is_smooth() or steady.imbalances.numel():
+            return
+        for direction in self._context.rng("kinks").normal(size=(2, widths.size)):
+            sides = [
+                np.clip(
+                    point.decisions + move * direction * widths, decisions.lower, decisions.upper
+                )
+                for move in (1e-4, -1e-4)
+            ]
+            try:
+                one, other = (finite(steady.slope(steady.at(side))) * widths for side in sides)
+            except SimulationError:
+                return
+            sizes = abs(one).max(axis=1, initial=0) + abs(other).max(axis=1, initial=0)
+            if np.any(
+                abs(one - other).max(axis=1, initial=0) > 0.02 * sizes + 1e-9 * abs(point.rest)
+            ):
+                yield from sides
+                return
+
     def _cost(self, trial: Trial) -> float:
         return self._context.model.layout.sense * trial.point.objective / self._program.cost_scale
 
     def _move(self, decisions: Array, origin: Trial) -> Array:
         return np.asarray((decisions - origin.point.decisions) / self._program.widths)
+
+    def _is_astray(self, step: Step) -> bool:
+        """A local solver can leave a good point for a worse optimum of the master."""
+        violation, loss = self.violation(self.trial), step.cost - self._cost(self.trial)
+        explained = 10 * step.row_duals.sum() * (violation + AIM) + 100 * _OPTIMAL
+        return bool(step.shortfall <= FEASIBLE and violation < 1e-3 and loss > explained)
 
     def _is_done(self, step: Step) -> bool:
         violation = self.violation(self.trial)
@@ -102,7 +140,7 @@ class Descent:
                 np.where(plain, allowances, 0) + self._tightening
             ) / self.scales + AIM * plain
             step = self._master.solve(centre, bounds, offsets, cuts, curvature)
-            if step is None:
+            if step is None or self._is_astray(step):
                 return None
             pressing = np.flatnonzero(plain & (step.row_duals > 0)).tolist()
             if not pressing:

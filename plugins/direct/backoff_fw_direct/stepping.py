@@ -96,6 +96,10 @@ class SteppingSimulator(Simulator):
         rough._exact, rough.algebra = self, self.algebra
         return rough
 
+    @property
+    def is_rough(self) -> bool:
+        return self._exact is not None
+
     def simulate(self, point: OperatingPoint, disturbance: Array) -> Trajectory:
         try:
             return self._simulate(point, disturbance)
@@ -118,7 +122,7 @@ class SteppingSimulator(Simulator):
         if not np.isfinite(excess).all():
             first = int(np.argmin(np.isfinite(excess).all(axis=1)))
             raise self._failure(point, disturbance, values[first], time[first], "it diverges")
-        is_quick = self._exact is not None and self._limits.are_affine
+        is_quick = self.is_rough and self._limits.are_affine
         excess_at = None if is_quick else lambda times: self._limits(dense(times), held)
         peak, peak_time = find_peaks(time, excess, excess_at, 10 * self.options.tolerance)
         states, unknowns = np.hsplit(values, [point.states.size])
@@ -249,7 +253,7 @@ class SteppingSimulator(Simulator):
         excess = self._limits(values, held)
         early, late = np.array_split(excess, 2)
         crests, troughs = late.max(axis=0) - early.max(axis=0), late.min(axis=0) - early.min(axis=0)
-        if self._exact is not None:
+        if self.is_rough:
             # Rough steps change the amplitude by themselves, but not the middle.
             return bool(np.any(crests + troughs > 0.02 * np.ptp(excess, axis=0)))
         return bool(np.any(abs(crests) > 3e-3 * np.ptp(excess, axis=0)))

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import time
 from typing import Any
 
 from backoff_fw.api import StudyError
@@ -40,7 +41,15 @@ class Cbc(PyomoSolver):
         }
 
     def run(self, model: Any, time_limit: float) -> Any:
+        started = time.monotonic()
         results = super().run(model, time_limit)
+        if str(results.solver.termination_condition) == "infeasible" and not _has_integers(model):
+            # Its dual simplex calls some LPs with free columns infeasible, and its primal does not.
+            usual, self._settings = self._settings, {**self._settings, "primalSimplex": ""}
+            try:
+                results = super().run(model, time_limit - (time.monotonic() - started))
+            finally:
+                self._settings = usual
         # CBC notes a bad option in its log, and goes on without it.
         found = self.options.native and _COMPLAINT.search(self._solver._log)
         if found:
@@ -49,3 +58,9 @@ class Cbc(PyomoSolver):
         if str(results.solver.termination_condition) == "optimal":
             results.problem.lower_bound = None
         return results
+
+
+def _has_integers(model: Any) -> bool:
+    from pyomo.environ import Var
+
+    return not all(variable.is_continuous() for variable in model.component_data_objects(Var))

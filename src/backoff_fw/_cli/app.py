@@ -1,5 +1,6 @@
 """The `backoff-fw` command. Its modules import the numerical libraries only when they run."""
 
+import gc
 import io
 import os
 import sys
@@ -56,4 +57,9 @@ def main() -> None:
     stop_on_interrupt()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # A terminal may lack the study's letters.
-    app(prog_name="backoff-fw")
+    # Most of a short run is imports, whose objects the collector would go through again and again.
+    gc.set_threshold(200_000)
+    try:
+        app(prog_name="backoff-fw")
+    finally:
+        gc.freeze()

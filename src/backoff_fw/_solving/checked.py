@@ -13,7 +13,14 @@ from backoff_fw._arrays import Array
 from backoff_fw._errors import StudyError
 from backoff_fw._solving.audit import Auditor
 from backoff_fw._solving.isolation import solve_apart
-from backoff_fw._solving.problems import LinearProblem, Problem, Solution, SolverStatus
+from backoff_fw._solving.kinks import RADII, Unkinked
+from backoff_fw._solving.problems import (
+    LinearProblem,
+    NonlinearProblem,
+    Problem,
+    Solution,
+    SolverStatus,
+)
 from backoff_fw._solving.questions import (
     feasibility_problem,
     ray_problem,
@@ -61,6 +68,7 @@ class CheckedSolver:
         # What takes NLPs searches near its start, so its failure to find a point proves nothing.
         self._is_local = "nlp" in solver.problem_classes
         self._deadline = math.inf
+        self._unkinked: Unkinked | None = None
         self._quick: QuickCheck | None = None
 
     def solve(self, problem: Problem) -> Solution:
@@ -75,7 +83,7 @@ class CheckedSolver:
         elif isinstance(screened := screen(problem, self._options.tolerance), Solution):
             solution = screened
         else:
-            solution = self._judge(screened, self._ask(screened))
+            solution = self._solve_nonlinear(screened)
         tally = self.tally
         tally.solves += 1
         if solution.status == "failed":
@@ -83,6 +91,32 @@ class CheckedSolver:
         elif solution.status == "optimal" and (solution.residual or 0) > tally.residual:
             tally.residual = solution.residual or 0
         return solution
+
+    def _solve_nonlinear(self, problem: NonlinearProblem) -> Solution:
+        """Once the solver has failed on a function with kinks, that is solved without them."""
+        first, unkinked = None, self._unkinked
+        if unkinked is None or unkinked.original is not problem.function:
+            first = self._judge(problem, self._ask(problem))
+            if first.status not in ("failed", "limit") or time.monotonic() > self._deadline:
+                return first
+            if (unkinked := Unkinked.of(problem)) is None:
+                return first
+            self._unkinked = unkinked
+        for radius in RADII:
+            rounded = unkinked.rounded(problem, radius)
+            near = self._judge(rounded, self._ask(rounded))
+            if near.status == "infeasible":
+                break
+            if near.status != "optimal" or near.x is None:
+                continue
+            held = unkinked.held(problem, rounded, near.x)
+            found = self._judge(held, self._ask(held))
+            if found.status == "optimal" and found.x is not None:
+                true = self._auditor.examine(problem, found.x, None)
+                duals = None if found.duals is None else found.duals[: problem.row_lower.size]
+                if true.feasible:
+                    return evolve(found, duals=duals, objective=true.objective)
+        return first or self._judge(problem, self._ask(problem))
 
     def _solve_linear(self, problem: LinearProblem) -> Solution:
         quick = self._quick
