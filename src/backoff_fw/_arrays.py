@@ -1,5 +1,6 @@
-"""The array type of the public API."""
+"""The array type of the public API, and small tools for it."""
 
+from collections.abc import Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,3 +19,8 @@ def flat(values: Any) -> Array:
 def finite(values: Array) -> Array:
     """The values with zero for NaN and infinity, as a slope at the edge of a domain has."""
     return np.where(np.isfinite(values), values, 0.0)
+
+
+def distinct(arrays: Iterable[Array]) -> list[Array]:
+    """The arrays without repeats, in their order."""
+    return list({array.tobytes(): array for array in arrays}.values())

@@ -1,6 +1,7 @@
 """Everything that a plugin may import. The built-in plugins use nothing else."""
 
 from backoff_fw._arrays import Array as Array
+from backoff_fw._arrays import distinct as distinct
 from backoff_fw._arrays import finite as finite
 from backoff_fw._backoff.method import BackoffMethod as BackoffMethod
 from backoff_fw._backoff.nominal import nominal_optimum as nominal_optimum

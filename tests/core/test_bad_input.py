@@ -41,6 +41,7 @@ RATE = '"u + w - y - 2*damping*v"'
         ("min = 0, max = 2", "size = 1, min = [0, 1]", "model.decisions.u.min", "2 figures"),
         ("nominal = 0,", "nominal = 1,", "model.disturbances.w.nominal", "outside the range"),
         ("v = { guess = 0,", "v = {", "model.states.v", "`guess`"),
+        ("v = { guess", "v = { gues", "model.states.v.gues", "Did you mean 'guess'"),
         ("v = { guess = 0, rate", "v = { guess = 0, rat", "model.states.v.rat", "'rate'"),
         (RATE, '"u - 2*dampng*v"', "model.states.v.rate", "Did you mean 'damping'"),
         (RATE, '"u - 0,4*v"', "model.states.v.rate", "decimal comma"),
@@ -171,3 +172,4 @@ def test_the_command_exits_2_and_keeps_standard_output_clean(tmp_path):
         assert (done.returncode, done.stdout) == (2, "")
         assert done.stderr == "bad.toml:5: study.horizn: unknown key. Did you mean 'horizon'?\n"
     assert command("run", "missing.toml", cwd=tmp_path).returncode == 2
+    assert "write example:overshoot" in command("run", "overshoot", cwd=tmp_path).stderr

@@ -1,11 +1,10 @@
-"""What both simulators do around their integrator: scale, follow, and judge how it ended."""
+"""What both simulators do around their integrator: scale the plant, and follow it to the end."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from attrs import evolve, frozen
@@ -19,7 +18,7 @@ from backoff_fw.api import (
     Trajectory,
     option,
 )
-from backoff_fw_direct.eigenvalues import growth_rate
+from backoff_fw_direct.endings import Endings
 from backoff_fw_direct.limits import Limits, with_samples
 from backoff_fw_direct.peaks import find_peaks
 from backoff_fw_direct.scales import Scales, measure_scales
@@ -29,7 +28,6 @@ _STRETCHES_IN_A_LOOK = 3
 _MAX_LOOKS_PAST_HORIZON = 12
 _MAX_RESTARTS = 12
 _STEPS_IF_DRIVEN = 2000
-_SETTLED = 1e-3
 _ROUGH_TOLERANCE = 1e-4
 
 
@@ -111,8 +109,9 @@ class SteppingSimulator(Simulator):
     def _simulate(self, point: OperatingPoint, disturbance: Array) -> Trajectory:
         scales = self.calibrate(point)
         held = self.algebra.hold(point, disturbance)
+        endings = Endings(self.algebra, point, disturbance, self.swing)
         beyond = getattr(self.context.settings, "beyond_horizon", True)
-        stretches = self._follow(point, disturbance, scales.end if beyond else scales.horizon)
+        stretches = self._follow(endings, scales.end if beyond else scales.horizon)
         time = np.concatenate([stretch.time for stretch in stretches])
         values = np.vstack([stretch.values for stretch in stretches])
         dense = self.dense_output(stretches, time, values, held)
@@ -121,7 +120,7 @@ class SteppingSimulator(Simulator):
         excess = self._limits(values, held)
         if not np.isfinite(excess).all():
             first = int(np.argmin(np.isfinite(excess).all(axis=1)))
-            raise self._failure(point, disturbance, values[first], time[first], "it diverges")
+            raise endings.failure(values[first], time[first], "it diverges")
         is_quick = self.is_rough and self._limits.are_affine
         excess_at = None if is_quick else lambda times: self._limits(dense(times), held)
         peak, peak_time = find_peaks(time, excess, excess_at, 10 * self.options.tolerance)
@@ -134,18 +133,7 @@ class SteppingSimulator(Simulator):
             peak=peak,
             peak_time=peak_time,
         )
-        path = self._with_ending(path, beyond)
-        # Long implicit steps can sit on an unstable state that the plant itself would leave.
-        is_at_rest = beyond and path.ending == "settled"
-        if (
-            is_at_rest
-            and growth_rate(self.algebra.state_matrix(states[-1], unknowns[-1], held)) > 0
-        ):
-            cause = (
-                "a limit cycle or a runaway sets in, as the plant nears an unstable steady state"
-            )
-            raise self._failure(point, disturbance, values[-1], time[-1], cause)
-        return path
+        return endings.judge(path, scales, beyond)
 
     def longest_step(self) -> float:
         """Within the horizon. A clock can bring on a pulse that no error estimate sees coming."""
@@ -206,7 +194,8 @@ class SteppingSimulator(Simulator):
             if settled:
                 return
 
-    def _follow(self, point: OperatingPoint, disturbance: Array, end: float) -> list[Stretch]:
+    def _follow(self, endings: Endings, end: float) -> list[Stretch]:
+        point, disturbance = endings.point, endings.disturbance
         assert self.scales is not None
         horizon, held = self.scales.horizon, self.algebra.hold(point, disturbance)
         start = np.concatenate([point.states, self.algebra.after_step(point, disturbance)])
@@ -225,15 +214,11 @@ class SteppingSimulator(Simulator):
             # A long step across a kink can defeat an integrator that a fresh start does not.
             restarts += bool(stretch.trouble)
             if restarts > _MAX_RESTARTS or not stretch.time.size:
-                raise self._breakdown(point, disturbance, stretches, stretch.trouble)
+                raise endings.breakdown(start, now, stretch.trouble)
             ran_out = now < target and not stretch.trouble
             steps += ran_out * STEPS_IN_A_STRETCH
             if now < horizon and steps >= self.options.max_steps:
-                cause = (
-                    f"{', '.join(self._swinging(stretch.values))} oscillate too fast to follow, as "
-                    "in a limit cycle: the simulator's max_steps run out"
-                )
-                raise self._failure(point, disturbance, start, now, cause)
+                raise endings.out_of_steps(stretch.values, now)
             calm = ran_out and not calm and self._only_ripples(stretch)
             past_horizon += ran_out and target > horizon
             looks, pending = divmod(past_horizon, _STRETCHES_IN_A_LOOK)
@@ -258,62 +243,6 @@ class SteppingSimulator(Simulator):
             return bool(np.any(crests + troughs > 0.02 * np.ptp(excess, axis=0)))
         return bool(np.any(abs(crests) > 3e-3 * np.ptp(excess, axis=0)))
 
-    def _breakdown(
-        self, point: OperatingPoint, disturbance: Array, stretches: list[Stretch], trouble: str
-    ) -> SimulationError:
-        """An integrator stops short of the edge of a domain, so look a little further on."""
-        time, last = float(stretches[-1].time[-1]), stretches[-1].values[-1]
-        size, held = point.states.size, self.algebra.hold(point, disturbance)
-        rates = np.zeros(last.size)
-        with np.errstate(all="ignore"):
-            rates[:size] = self.algebra.evaluate(last[:size], last[size:], held)[0]
-        travel = last - point.rest
-        if np.all(abs(travel) < 1e6 * self.swing):
-            for ahead in (
-                0 * last,
-                1e-6 * self.swing * np.sign(np.nan_to_num(rates)),
-                1e-3 * travel,
-            ):
-                error = self._failure(point, disturbance, last + ahead, time, "")
-                if error.left_domain:
-                    return error
-            cause = f"the simulation breaks down ({trouble or 'no step succeeds'})"
-        else:
-            cause = f"{self._labels[int(np.argmax(abs(travel) / self.swing))]} runs away"
-        return self._failure(point, disturbance, point.rest, time, cause)
-
-    def _failure(
-        self, point: OperatingPoint, disturbance: Array, values: Array, time: float, cause: str
-    ) -> SimulationError:
-        states, unknowns = np.split(values, [point.states.size])
-        return self.algebra.failure(point, disturbance, states, unknowns, time, cause)
-
-    def _with_ending(self, path: Trajectory, beyond: bool) -> Trajectory:
-        assert self.scales is not None
-        time, states = path.time, path.states
-        cut_short = beyond and time[-1] < self.scales.end
-        last = (
-            len(time) - STEPS_IN_A_STRETCH
-            if cut_short
-            else np.searchsorted(time, 0.9 * time[-1], "right") - 1
-        )
-        within = states[: np.searchsorted(time, self.scales.horizon, "right")]
-        size = np.maximum(np.ptp(within, axis=0), self.swing[: states.shape[1]])
-        moving = np.ptp(states[max(int(last), 0) :], axis=0) > _SETTLED * size
-        restless = tuple(self._labels[index] for index in np.flatnonzero(moving))
-        if not restless:
-            return evolve(path, ending="settled")
-        ending: Any = "oscillating" if cut_short else "moving" if beyond else "horizon"
-        return evolve(path, ending=ending, restless=restless)
-
-    def _swinging(self, values: Array) -> list[str]:
-        travel = abs(np.diff(values, axis=0)).sum(axis=0) / self.swing
-        return [self._labels[i] for i in np.argsort(-travel)[:3] if travel[i] > 0.1 * travel.max()]
-
     @cached_property
     def _limits(self) -> Limits:
         return Limits(self.algebra)
-
-    @cached_property
-    def _labels(self) -> tuple[str, ...]:
-        return self.model.layout.states.labels + self.model.layout.unknowns.labels

@@ -17,11 +17,12 @@ from backoff_fw.api import (
     SimulationError,
     TimeLimitError,
     WorstCase,
+    distinct,
 )
 from backoff_fw_mpc.climbing import cushion
 from backoff_fw_mpc.linear import Picks
 from backoff_fw_mpc.master import Master, Step
-from backoff_fw_mpc.sequences import corner_steps, distinct, sign_sequences
+from backoff_fw_mpc.sequences import corner_steps, sign_sequences
 from backoff_fw_mpc.simulator import loop_simulator, peaks_of
 from backoff_fw_mpc.trial import CASES, Trial
 from backoff_fw_mpc.tuner import Tuner

@@ -5,9 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 from attrs import frozen
 
-from backoff_fw.api import Array, Box, OperatingPoint, WorstCase, WorstCaseSearcher, option
+from backoff_fw.api import (
+    Array,
+    Box,
+    OperatingPoint,
+    WorstCase,
+    WorstCaseSearcher,
+    distinct,
+    option,
+)
 from backoff_fw_mpc.climbing import climb
-from backoff_fw_mpc.sequences import corner_steps, distinct, random_sequences, sign_sequences
+from backoff_fw_mpc.sequences import corner_steps, random_sequences, sign_sequences
 from backoff_fw_mpc.simulator import loop_simulator, peaks_of
 
 

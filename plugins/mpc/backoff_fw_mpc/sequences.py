@@ -1,19 +1,14 @@
 """Disturbance sequences worth trying on a loop. Each has a row for each sample."""
 
 import itertools
-from collections.abc import Iterable
 
 import numpy as np
 
-from backoff_fw.api import Array, Box
+from backoff_fw.api import Array, Box, distinct
 from backoff_fw_mpc.foresight import worst_sequences
 from backoff_fw_mpc.simulator import Loop
 
 MAX_LISTED_DISTURBANCES = 8
-
-
-def distinct(sequences: Iterable[Array]) -> list[Array]:
-    return list({sequence.tobytes(): sequence for sequence in sequences}.values())
 
 
 def sign_sequences(loop: Loop, box: Box) -> list[Array]:

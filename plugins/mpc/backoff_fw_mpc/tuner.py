@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from attrs import evolve
 
-from backoff_fw.api import Array, Box, SimulationError
+from backoff_fw.api import Array, Box, SimulationError, distinct
 from backoff_fw_mpc.climbing import climb, cushion
 from backoff_fw_mpc.closed_loop import LinearLoop
 from backoff_fw_mpc.sampling import horizon_samples
-from backoff_fw_mpc.sequences import distinct, sign_sequences
+from backoff_fw_mpc.sequences import sign_sequences
 from backoff_fw_mpc.simulator import Loop
 from backoff_fw_mpc.tuning import ControllerTable, Knobs
 

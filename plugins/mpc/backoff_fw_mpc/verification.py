@@ -13,10 +13,11 @@ from backoff_fw.api import (
     SimulationError,
     Verification,
     WorstCase,
+    distinct,
     excess_scales,
 )
 from backoff_fw_mpc.searcher import SignSequences
-from backoff_fw_mpc.sequences import corner_steps, distinct, random_sequences, sign_sequences
+from backoff_fw_mpc.sequences import corner_steps, random_sequences, sign_sequences
 from backoff_fw_mpc.simulator import Loop, LoopSimulator, loop_simulator
 
 RANDOM_SEQUENCES = 200

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from attrs import evolve, field, frozen
 
-from backoff_fw._arrays import Array
+from backoff_fw._arrays import Array, distinct
 from backoff_fw._errors import SimulationError
 from backoff_fw._models.algebraic import Algebra
 from backoff_fw._models.steady import OperatingPoint
@@ -103,10 +103,10 @@ class _Check:
         shares = np.max(self._peaks, axis=0) / scales
         tightest = [row for row in np.argsort(-shares) if np.ptp(self._peaks, axis=0)[row] > 0]
         scanned = [row for row in tightest if shares[row] > -_NEARLY_BINDING] or tightest[:1]
-        for centre in _distinct([self._worst_tried(row) for row in scanned])[:_MAX_SCANNED]:
+        for centre in distinct([self._worst_tried(row) for row in scanned])[:_MAX_SCANNED]:
             self._screen(self._lines_through(centre))
         context.progress("Verifying: a fresh search for the worst cases")
-        starts = _distinct([*known, *map(self._worst_tried, range(scales.size))])
+        starts = distinct([*known, *map(self._worst_tried, range(scales.size))])
         cases = list(context.searcher.search(point, self._box, starts))
         responses, gap = self._repeat(cases, scales)
         excess = np.array([case.excess for case in cases])
@@ -158,7 +158,7 @@ class _Check:
         return points
 
     def _screen(self, disturbances: list[Array]) -> None:
-        for disturbance in _distinct(disturbances):
+        for disturbance in distinct(disturbances):
             self._context.progress(f"Verifying: scenario {len(self._tried) + 1}")
             response = self._context.simulator.rough.respond(self._point, disturbance)
             self._tried.append(disturbance)
@@ -183,7 +183,7 @@ class _Check:
         # A limit that no disturbance moves says nothing about the simulation.
         moving = set(np.flatnonzero(np.ptp(self._peaks, axis=0)).tolist())
         moved = [row for row in order if row in moving][:1]
-        disturbances = _distinct([cases[row].disturbance for row in binding + moved + order[:1]])
+        disturbances = distinct([cases[row].disturbance for row in binding + moved + order[:1]])
         responses, gap = {}, 0.0
         # The next tightest were found with rough steps. They get every digit, if not a second run.
         for row in [row for row in order if row in moving][:_MAX_SCANNED]:
@@ -228,7 +228,3 @@ _ENDINGS = {
     "limit cycle, or little damping). The limits were checked only as far as it was followed.",
     "horizon": "The plant is still moving at the horizon, in {}. Nothing later was checked.",
 }
-
-
-def _distinct(points: Sequence[Array]) -> list[Array]:
-    return list({point.tobytes(): point for point in points}.values())

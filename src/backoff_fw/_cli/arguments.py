@@ -35,10 +35,12 @@ csv = click.option("--csv", type=PATH, metavar="FILE.csv", help="Also write a ro
 
 def open_study(path: Path, assignments: Iterable[str] = ()) -> Study:
     """A study file, or `example:NAME`."""
-    from backoff_fw._examples import load_example
+    from backoff_fw._examples import example_paths, load_example
     from backoff_fw._study.study import load_study, parse_assignments
 
     prefix, _, name = str(path).partition(":")
+    if not path.exists() and path.stem in example_paths():
+        raise file_error(path, f"does not exist. For the example, write example:{path.stem}.")
     study = load_example(name) if prefix == "example" and not path.exists() else load_study(path)
     return study.with_values(parse_assignments(assignments))
 

@@ -57,8 +57,10 @@ def _collecting(reader: TableReader) -> Iterator[None]:
     try:
         yield
     except StudyError as error:
-        # A key that already has a mistake holds a stand-in, and what follows from that is noise.
+        # A key that already has a mistake holds a stand-in, and a table with a misspelt key
+        # lacks the right one. What follows from either is noise.
         known = {mistake.key for mistake in reader.mistakes}
+        known |= {m.key.rpartition(".")[0] for m in reader.mistakes if "unknown key" in m.message}
         reader.mistakes += [mistake for mistake in error.mistakes if mistake.key not in known]
 
 
