@@ -14,6 +14,8 @@ import scipy
 
 from backoff_fw.api import Array
 
+LARGE = 48
+"""The number of states from which a product of matrices costs more than the calls around it."""
 OCTAVES = 5
 LOOKS = 2**OCTAVES
 SHARES = np.linspace(0, 1, 257)
@@ -42,17 +44,35 @@ def increment(generator: Array, duration: float) -> Array:
     `scipy.linalg.expm` squares with the identity left in, which rounds away the slow modes of a
     stiff plant, and it works on the rows of zeros too.
     """
-    doublings = max(math.ceil(math.log2(duration / _short_time(generator))), 0)
-    change, two = _series(generator * (duration / 2**doublings)), 2 * np.eye(len(generator))
-    for _ in range(doublings):
-        change = (change[:, : len(two)] + two).dot(change)
-    return change
+    return _doubled(generator, duration, _doublings(generator, duration))
 
 
 def carry_back(rows: Array, slopes: Array, duration: float) -> tuple[Array, Array]:
     """`rows @ expm(slopes * t)` at the duration, and its integral up to then."""
-    change = increment(np.concatenate([slopes.T, rows.T], axis=1), duration).T
-    return rows + rows.dot(change[: len(slopes)]), change[len(slopes) :]
+    size, generator = len(slopes), np.concatenate([slopes.T, rows.T], axis=1)
+    if size < LARGE * len(rows):
+        change = increment(generator, duration).T
+        return rows + rows.dot(change[:size]), change[size:]
+    # For a few rows, sixteen steps of theirs are cheaper than the last four doublings.
+    doublings = _doublings(generator, duration)
+    steps = 2 ** min(doublings, 4)
+    change = _doubled(generator, duration / steps, max(doublings - 4, 0)).T
+    both, integral = np.concatenate([rows, change[size:]]), np.zeros(rows.shape)
+    for _ in range(steps):
+        integral += both[len(rows) :]
+        both = both + both.dot(change[:size])
+    return both[: len(rows)], integral
+
+
+def _doublings(generator: Array, duration: float) -> int:
+    return max(math.ceil(math.log2(duration / _short_time(generator))), 0)
+
+
+def _doubled(generator: Array, duration: float, doublings: int) -> Array:
+    change, two = _series(generator * (duration / 2**doublings)), 2 * np.eye(len(generator))
+    for _ in range(doublings):
+        change = (change[:, : len(two)] + two).dot(change)
+    return change
 
 
 def _short_time(generator: Array) -> float:

@@ -34,9 +34,17 @@ class Cpwl(BackoffMethod):
         summary, fit = super().summarize(result), result.get("approximation") or {}
         if "terms" not in fit:
             return summary
-        text = f"{fit['terms']} terms, with an error of {fit['error']:.1e} on unseen points."
+        text = "The model is linear, so it needed no fit."
+        if fit["terms"]:
+            terms = _counted(fit["terms"], "term")
+            text = f"{terms}, with an error of {fit['error']:.1e} on unseen points."
         if "lps" in fit:
-            text += f" The walk took {fit['lps']} LPs and visited {fit['sectors']} sectors."
-        if "gap" in fit:
-            text += f" Its margins were within {fit['gap']:.1e} of the limit from the true ones."
+            lps, sectors = _counted(fit["lps"], "LP"), _counted(fit["sectors"], "sector")
+            text += f" The walk took {lps} and visited {sectors}."
+        if "gap" in fit and fit["terms"]:
+            text += f" Its margins are off by at most {fit['gap']:.1e} of the limit."
         return evolve(summary, blocks=[*summary.blocks, Note("Fit", text)])
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"

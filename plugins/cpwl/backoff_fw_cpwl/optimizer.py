@@ -262,10 +262,8 @@ class _Backoff:
     def _exact_cut(self, point: OperatingPoint, constraint: int, disturbance: Array) -> Cut:
         simulator = self._context.simulator
         path = simulator.respond(point, disturbance)
-        case = WorstCase(
-            float(path.peak[constraint]), float(path.peak_time[constraint]), disturbance
-        )
-        return Cut.at(simulator, point, constraint, case)
+        peak, time = float(path.peak[constraint]), float(path.peak_time[constraint])
+        return Cut.at(simulator, point, constraint, WorstCase(peak, time, disturbance))
 
     def _excess(self, point: OperatingPoint, peaks: Array | list[float]) -> float:
         """The largest scaled excess, at the peaks and before the step."""

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from backoff_fw.api import Array, OperatingPoint, SimulationError, Trajectory, show
-from backoff_fw_cpwl.flow import LOOKS, SHARES, Flow, Looks
+from backoff_fw_cpwl.flow import LARGE, LOOKS, SHARES, Flow, Looks
 from backoff_fw_cpwl.form import Sector
 from backoff_fw_cpwl.plant import Plant
 
@@ -108,6 +108,7 @@ class Response:
         sizes = abs(watched[:, :-1]) @ self._plant.sizes[: self._point.states.size]
         sizes += abs(self._first)
         self._band = _BAND * (sizes[self._arguments] + self._plant.form.widths)
+        self._kink_band = self._band + self._plant.form.widths / 20
         self._swings = 1e-5 * sizes + 1e-300
         self._highest = self._first[self._excess]
         self._times.append(np.zeros(1))
@@ -118,10 +119,7 @@ class Response:
         lower, upper = self._plant.form.bounds(sector)
         band = self._band
         if self._is_rough:
-            segments = upper - lower
-            band = band + np.where(
-                np.isfinite(segments), segments / 2, self._plant.form.widths / 20
-            )
+            band = np.where(np.isfinite(upper - lower), (upper - lower) / 2, self._kink_band)
         lower, upper = lower - band, upper + band
         # A crossing lands a trifle to either side of its boundary.
         entry = flow.watched[self._arguments].dot(state)
@@ -147,9 +145,12 @@ class Response:
                 time, state = flow.reach(looks, look, share)
             self._keep(flow, looks, look, time, state)
             self._swings = swings
-            growth = int(min(math.log2(self._miss / (2 * roughness + 1e-30)) / 4, 3))
+            growth = int(min(max(math.log2(self._miss / (2 * roughness + 1e-30)) / 4, 0), 3))
+            if moves is not None and look < LOOKS // 4 and state.size > LARGE:
+                # Where sectors are short, looks far ahead are wasted, and each octave is dear.
+                growth = -1 if look < LOOKS // 16 and level > flow.short_level else 0
             longest = math.ceil(math.log2(max(time, self._horizon) / 8))
-            self._level = level = min(level + max(growth, 0), longest)
+            self._level = level = min(level + growth, longest)
             if self._has_ended(looks, time, state, moves is None):
                 return None
             if moves is not None:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-ROUGH_ERROR = 0.03
+ROUGH_ERROR = 0.05
 """The error to expect of a rough peak, as a share of what the disturbances do to it."""
 
 
 def is_near(peak: Any, calm: Any) -> Any:
     """Whether a peak excess, which rose from `calm`, could be above zero if found exactly."""
-    return peak + 4 * ROUGH_ERROR * abs(peak - calm) >= 0
+    return peak + 3 * ROUGH_ERROR * abs(peak - calm) >= 0

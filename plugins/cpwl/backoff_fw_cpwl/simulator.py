@@ -29,7 +29,7 @@ class SectorSimulator(Simulator):
     def __init__(self, context: Context, options: Any) -> None:
         super().__init__(context, options)
         self._responses: dict[bytes, tuple[Trajectory, list[Leg]]] = {}
-        self._sensitivities: dict[tuple[bytes, int, float], Array] = {}
+        self._sensitivities: dict[bytes, dict[tuple[int, float], Array]] = {}
         self._slope: tuple[bytes, Array] | None = None
         self._numbers = 0
 
@@ -48,14 +48,16 @@ class SectorSimulator(Simulator):
         self, point: OperatingPoint, disturbance: Array, constraint: int, time: float
     ) -> tuple[Array, Array]:
         path, legs = self._respond(point, disturbance)
-        key = _key(point, disturbance)
-        if (key, constraint, time) not in self._sensitivities:
-            times = {j: float(path.peak_time[j]) for j in self._companions(path)}
-            times[constraint] = time
+        known = self._sensitivities.setdefault(_key(point, disturbance), {})
+        if (constraint, time) not in known:
+            # One pass also serves the peaks that are likely to be asked for next.
+            wanted = is_near(path.peak, path.excess[0]) | (bool(known) or self.rough is self)
+            times = {j: float(path.peak_time[j]) for j in np.flatnonzero(wanted).tolist()}
+            times = {j: t for j, t in times.items() if (j, t) not in known} | {constraint: time}
             stops = {j: min(self._stop(t), path.time[-1]) for j, t in times.items()}
             found = excess_slopes(self._plant, legs, self._steady_slope(point), stops)
-            self._sensitivities |= {(key, j, times[j]): row for j, row in found.items()}
-        slopes = self._sensitivities[key, constraint, time]
+            known |= {(j, times[j]): row for j, row in found.items()}
+        slopes = known[constraint, time]
         return slopes[: point.decisions.size], slopes[point.decisions.size :]
 
     @cached_property
@@ -65,11 +67,6 @@ class SectorSimulator(Simulator):
         if curves < _LINES_WORTH_SCREENING or self.model.layout.unknowns.size:
             return self
         return _RoughSectors(self)
-
-    def _companions(self, path: Trajectory) -> list[int]:
-        """The constraints whose slopes will be asked for too, and so are found on the same pass."""
-        chosen = is_near(path.peak, path.excess[0]) | (self.rough is self)
-        return np.flatnonzero(chosen).tolist()
 
     def _stop(self, time: float) -> float:
         return time

@@ -129,6 +129,7 @@ class StandIn:
             if self._fits < _MAX_FITS:
                 before, tries = now, 0
                 self._refit(point)
+                pad = pad + self._affordable_pad(now)
                 continue
             self._context.warn("Even the finest fit is rough, so a better point may exist.")
             if now.is_safe:
@@ -252,6 +253,14 @@ class StandIn:
             one, other = (np.max(o.excess / o.scales) for o in (before, now))
             return bool(abs(one - other) <= other / 50)
         return abs(before.cost - now.cost) <= self._resolution(now)
+
+    def _affordable_pad(self, outcome: _Outcome) -> Array:
+        """A margin for the gaps to change in, at a cost too small to be worth another round."""
+        prices = outcome.candidate.prices
+        if outcome.candidate.status != "solved" or prices is None or not prices.any():
+            return 0.0 * outcome.gaps
+        most = self._resolution(outcome) / 50 / prices.sum()
+        return np.asarray(np.minimum(0.1 * abs(outcome.gaps), most) * (prices > 0))
 
     def _resolution(self, outcome: _Outcome) -> float:
         """The change of the objective that is not worth another fit."""
