@@ -93,3 +93,17 @@ def test_an_optimum_on_a_kink_of_the_steady_state():
     assert result["nominal"]["objective"] == pytest.approx(1.15, abs=1e-6)
     assert result["backoff"]["decisions"] == pytest.approx({"u": 1.2, "v": 0.3}, abs=1e-6)
     assert result["constraints"][0]["price"] == pytest.approx(1, rel=1e-4)
+
+
+def test_a_plant_that_ignites():
+    # The cold branch ends where the input passes 2 / sqrt(27). Past it, y jumps to the hot one.
+    states = {"y": {"guess": -1.2, "rate": "y - y**3 + u - 1 + 0.2*w"}}
+    result = run(ode_study(states=states, constraints={"cold": "y <= 0"}))
+    assert result.status == "solved"
+    assert 0 < 0.8 + 2 / math.sqrt(27) - result["backoff"]["objective"] < 1e-3
+    assert "the response jumps" in result["warnings"][0]
+
+
+def test_an_objective_that_gives_no_number():
+    with pytest.raises(StudyError, match="objective: gives no number"):
+        run(ode_study(maximize="log(u - 5)"))

@@ -16,6 +16,7 @@ from backoff_fw_direct.master import AIM, FEASIBLE, MAX_CURVED_DIRECTIONS, Cut, 
 from backoff_fw_direct.trial import Trial
 
 _OPTIMAL = 2e-7
+_SLIGHT, _GROSS = 1e-3, 0.2
 _MAX_STEPS = 300
 _REMEMBERED_TRIALS = 8
 _SMALLEST_RADIUS = 1e-8
@@ -106,7 +107,7 @@ class Descent:
         """A local solver can leave a good point for a worse optimum of the master."""
         violation, loss = self.violation(self.trial), step.cost - self._cost(self.trial)
         explained = 10 * step.row_duals.sum() * (violation + AIM) + 100 * _OPTIMAL
-        return bool(step.shortfall <= FEASIBLE and violation < 1e-3 and loss > explained)
+        return bool(step.shortfall <= FEASIBLE and violation < _SLIGHT and loss > explained)
 
     def _is_done(self, step: Step) -> bool:
         violation = self.violation(self.trial)
@@ -175,6 +176,14 @@ class Descent:
             self.edge = error
             return self._around_failure(step, radius)
         before, after = self.violation(old), self.violation(new)
+        if before < _SLIGHT and after > _GROSS:
+            # From a safe point, no gain pays for this. Over a short step it is a jump, as when a
+            # reactor ignites, and has no slope that could lead back.
+            if length < _GROSS / 100:
+                row = int(np.argmax((new.excess + self._tightening) / self.scales))
+                name = self._context.model.layout.constraints[row].name
+                self.edge = SimulationError(f"the response jumps, and breaks {name}")
+            return np.minimum(radius, length / 2)
         if step.shortfall > FEASIBLE:
             promised, gained = before + AIM - step.shortfall, before - after
         else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -47,7 +48,7 @@ class Master:
     def __init__(self, context: Context, program: SteadyProgram, scales: Array) -> None:
         self._solver = context.solver("nlp")
         self._program, self._scales = program, scales
-        self._functions: dict[tuple[int, int], Any] = {}
+        self._functions: dict[tuple[tuple[int, ...], int], Any] = {}
 
     def solve(
         self,
@@ -59,21 +60,26 @@ class Master:
     ) -> Step | None:
         """`offsets` tighten the constraints. A row of `curvature` costs `(row . move)^2 / 2`."""
         program, rows = self._program, self._scales.size
-        room = max(4, 1 << (len(cuts) - 1).bit_length())
-        bends = min(MAX_CURVED_DIRECTIONS, centre.size) if len(curvature) else 0
-        choice, slopes = np.zeros((room, rows)), np.zeros((room + bends, centre.size))
-        limits = np.full(room, np.inf)
-        for place, cut in enumerate(cuts):
-            choice[place, cut.row], slopes[place], limits[place] = 1, cut.slopes, -cut.offset
+        counts = Counter(cut.row for cut in cuts)
+        depth = max(2, 1 << (max(counts.values(), default=1) - 1).bit_length())
+        slots = tuple(row for row in sorted(counts) for _ in range(depth))
+        room, bends = len(slots), min(MAX_CURVED_DIRECTIONS, centre.size) if len(curvature) else 0
+        slopes, limits = np.zeros((room + bends, centre.size)), np.full(room, np.inf)
+        places = []
+        for cut in cuts:
+            counts[cut.row] -= 1
+            places.append(slots.index(cut.row) + counts[cut.row])
+            slopes[places[-1]], limits[places[-1]] = cut.slopes, -cut.offset
         slopes[room : room + len(curvature)] = curvature
+        function = self._function(slots, bends)
         x, (lower, upper) = program.encode(centre), program.bounds(*bounds)
         fixed = program.balances.numel() + bends
-        shared = np.r_[x[: centre.size], choice.ravel("F"), slopes.ravel("F")]
+        shared = np.r_[x[: centre.size], slopes.ravel("F")]
 
         def attempt(weight: float, slack: float) -> Any:
             return self._solver.solve(
                 NonlinearProblem(
-                    function=self._function(room, bends),
+                    function=function,
                     guess=np.r_[x, np.zeros(bends), min(slack, 1)],
                     parameters=np.r_[weight, shared],
                     lower=np.r_[lower, np.full(bends, -np.inf), 0 if weight else slack],
@@ -96,21 +102,24 @@ class Master:
                     return None
         duals = np.zeros(rows + room) if found.duals is None else -found.duals[fixed:]
         duals = np.where(duals > 1e-6, duals, 0)
-        cost = self._function(room, bends)(found.x, np.r_[0, shared])[0]
+        cost = function(found.x, np.r_[0, shared])[0]
         return Step(
             decisions=program.decode(found.x[: x.size]),
             cost=float(cost),
             shortfall=shortfall,
-            row_duals=duals[:rows] + duals[rows:] @ choice,
-            cut_duals=duals[rows : rows + len(cuts)],
+            row_duals=duals[:rows] + np.bincount(np.array(slots, int), duals[rows:], rows),
+            cut_duals=duals[rows:][places],
         )
 
-    def _function(self, room: int, bends: int) -> Any:
-        """Cuts are parameters, so that the solver derives the problem once for many steps."""
-        if (room, bends) not in self._functions:
+    def _function(self, slots: tuple[int, ...], bends: int) -> Any:
+        """Cuts are parameters, so that the solver derives the problem once for many steps.
+
+        `slots` names the constraint of each cut that there is room for.
+        """
+        room = len(slots)
+        if (slots, bends) not in self._functions:
             program, count = self._program, self._program.widths.size
             weight, centre = ca.SX.sym("weight"), ca.SX.sym("centre", count)
-            choice = ca.SX.sym("choice", room, self._scales.size)
             slopes = ca.SX.sym("slopes", room + bends, count)
             bend, slack = ca.SX.sym("bend", bends), ca.SX.sym("slack")
             along, across = ca.vertsplit(
@@ -121,15 +130,15 @@ class Master:
                 program.balances,
                 bend - across,
                 excess - slack,
-                ca.mtimes(choice, excess) + along - slack,
+                ca.vertcat(ca.SX(0, 1), *(excess[row] for row in slots)) + along - slack,
             )
             cost = (1 - weight) * (program.cost + ca.sumsqr(bend) / 2) + weight * slack
-            self._functions[room, bends] = ca.Function(
+            self._functions[slots, bends] = ca.Function(
                 "master",
                 [
                     ca.vertcat(program.x, bend, slack),
-                    ca.vertcat(weight, centre, ca.vec(choice), ca.vec(slopes)),
+                    ca.vertcat(weight, centre, ca.vec(slopes)),
                 ],
                 [cost, rows],
             )
-        return self._functions[room, bends]
+        return self._functions[slots, bends]

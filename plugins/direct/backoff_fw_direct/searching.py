@@ -40,6 +40,7 @@ class _Trials:
         self.shares: list[Array] = []
         self.peaks: list[Array] = []
         self._times: list[Array] = []
+        self._slopes: dict[tuple[int, int], Array] = {}
         self._places: dict[bytes, int] = {}
 
     def shares_of(self, disturbance: Array) -> Array:
@@ -65,10 +66,12 @@ class _Trials:
         return [self.run(np.asarray(shares, dtype=float)) for shares in many]
 
     def slopes(self, place: int, row: int) -> Array:
-        disturbance = self.disturbance(self.shares[place])
-        time = float(self._times[place][row])
-        by_disturbances = self.simulator.gradient(self.point, disturbance, row, time)[1]
-        return finite((by_disturbances * self.box.width)[self.free])
+        if (place, row) not in self._slopes:
+            self.simulator.context.check_time()
+            disturbance, time = self.disturbance(self.shares[place]), float(self._times[place][row])
+            by_disturbances = self.simulator.gradient(self.point, disturbance, row, time)[1]
+            self._slopes[place, row] = finite((by_disturbances * self.box.width)[self.free])
+        return self._slopes[place, row]
 
     def worst_cases(self) -> tuple[WorstCase, ...]:
         return tuple(

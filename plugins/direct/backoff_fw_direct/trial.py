@@ -62,6 +62,7 @@ class Trial:
     def measure_slopes(self, scenario: int, row: int) -> None:
         if (scenario, row) in self.slopes:
             return
+        self.context.check_time()
         simulator, point = self.context.simulator, self.point
         time = float(self.times[scenario][row])
         nominal = self.context.model.layout.disturbances.nominal

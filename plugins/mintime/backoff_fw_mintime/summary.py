@@ -8,6 +8,12 @@ from typing import Any
 from backoff_fw.api import Chart, Note, Series, Summary, Table, show
 
 _CHARTED_EVENTS = 4
+_MEANWHILE = {
+    "minimax": "plans for all that fit",
+    "worst_guess": "acts on the slowest that fits",
+    "wait": "waits",
+    "estimate": "acts on its estimate",
+}
 
 
 def summarize(result: Mapping[str, Any]) -> Summary:
@@ -18,28 +24,31 @@ def summarize(result: Mapping[str, Any]) -> Summary:
         events, key=lambda event: (event.get("time") is not None, -(event.get("time") or 0))
     )
     timed = any("disturbance" in event for event in events)
-    keys = ["name", *["detection_time", "identification_time"] * timed, "time"]
-    columns = ["Event", *["Detected", "Identified"] * timed, "Recovered"]
+    keys = ["name", "time", *["detection_time", "identification_time"] * timed]
+    columns = ["event", "recovered", *["detected", "identified"] * timed]
     rows = [[*(_cell(event, key) for key in keys), _held_back(event)] for event in ranked]
     title = "Events, slowest first" + (f" (times in {unit})" if unit else "")
-    blocks: list[Table | Note] = [Table(title, [*columns, "Held back by"], rows)]
+    blocks: list[Table | Note] = [Table(title, [*columns, "held back by"], rows)]
     worst = events[result.get("worst_event", 0)]
     if reasons := [
         [e["name"], e["message"]] for e in ranked if e.get("message") and e is not worst
     ]:
-        blocks.append(Table("Also without a plan", ["Event", "Why"], reasons, brief=3))
+        blocks.append(Table("Also without a plan", ["event", "why"], reasons, brief=3))
     if timed and "rest" in result:
         start = show(result["rest"]["disturbances"])
-        blocks.append(
-            Note("Assumed", f"Steps start from {start}. The controller is {result['controller']}.")
-        )
+        meanwhile = _MEANWHILE[result["controller"]]
+        text = f"Steps start from {start}. Until it knows the event, the controller {meanwhile}."
+        blocks.append(Note("Assumed", text))
     if result.get("status") != "failed" and (checked := result.get("verification", {})).get(
         "plans"
     ):
         text = (
             f"Plans simulated on the model: {checked['plans']}. They miss rest on target by at "
-            f"most {show(checked['miss'], 2)} of the motion. The largest excess over a limit is "
-            f"{show(checked['violation'], 2)} of that limit."
+            f"most {show(checked['miss'], 2)} of the motion. "
+        ) + (
+            f"The largest excess over a limit is {show(checked['violation'], 2)} of that limit."
+            if checked["violation"]
+            else "They break no limit."
         )
         if result.get("proven") and result.get("status") == "solved":
             text += " One sample fewer is proven too few."
@@ -51,7 +60,7 @@ def charts(result: Mapping[str, Any]) -> list[Chart]:
     """The inputs and the outputs of the slowest events."""
     events = {event["name"]: event for event in result.get("events", ())}
     limits, unit = result.get("input_limits", {}), result.get("time_unit")
-    time_label = f"Time ({unit})" if unit else "Time"
+    time_label = f"time ({unit})" if unit else "time"
     figures = []
     for trajectory in result.get("trajectories", ())[:_CHARTED_EVENTS]:
         name, series, event = trajectory["name"], trajectory["series"], events[trajectory["name"]]
@@ -73,13 +82,13 @@ def charts(result: Mapping[str, Any]) -> list[Chart]:
             Chart(
                 f"Inputs for {name}",
                 time_label,
-                "Share of its largest limit",
+                "share of its largest limit",
                 inputs,
                 x_marks=marks,
                 caption=caption,
             ),
             Chart(
-                f"Outputs for {name}", time_label, "Change since time zero", outputs, x_marks=marks
+                f"Outputs for {name}", time_label, "change since time zero", outputs, x_marks=marks
             ),
         ]
     return figures

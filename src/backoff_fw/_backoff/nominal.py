@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 import casadi as ca
@@ -36,6 +37,7 @@ def nominal_optimum(context: Context, starts: Sequence[Array] = ()) -> Candidate
             break
     solved = [candidate for candidate in found if candidate.point is not None]
     if not solved:
+        search.check_guess()
         return search.with_proof(found[0])
     costs = [context.model.layout.sense * c.point.objective for c in solved if c.point]
     # Among equals the first wins, which is the one from the user's guess.
@@ -65,6 +67,16 @@ class _NominalSearch:
             name="nominal",
         )
 
+    def check_guess(self) -> None:
+        """A solver cannot start where the objective or a limit gives no number."""
+        x, layout = self.program.x, self._context.model.layout
+        cost, excess = Compiled([x], [self.program.cost, self.program.excess])(np.zeros(x.numel()))
+        names = [re.split(r"[.[]", constraint.name)[0] for constraint in layout.constraints]
+        keys = ["model.objective", *(f"model.constraints.{name}" for name in names)]
+        for row in np.flatnonzero(~np.isfinite(np.concatenate([cost, excess])))[:1]:
+            message = "gives no number at the guesses' steady state. Mend it, or the guesses."
+            raise StudyError.at(keys[row], message)
+
     def starts(self) -> list[Array]:
         guess, widths = self._decisions.nominal, self.program.widths
         lower = np.maximum(self._decisions.lower, guess - widths)
@@ -85,6 +97,8 @@ class _NominalSearch:
             try:
                 guess = program.encode(start)
             except SimulationError:
+                return reached
+            if not np.isfinite(np.hstack(self._problem.evaluate(guess))).all():
                 return reached
             found = self._context.solve(
                 self._problem.changed(guess=guess, lower=lower, upper=upper)

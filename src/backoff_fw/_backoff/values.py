@@ -139,7 +139,10 @@ def _trajectories(
                 paths["nominal"] = simulator.respond(nominal, case.disturbance)
         except (SimulationError, TimeLimitError):
             pass  # It is only a figure; the nominal optimum is not claimed to be safe.
-        until = max(context.settings.horizon or 0, case.time if math.isfinite(case.time) else 0)
+        horizon = context.settings.horizon or 0
+        # A limit with room to spare is not worth a figure in which its transient vanishes.
+        binds = case.excess > -1e-3 * check.scales[row]
+        until = max(horizon, case.time if binds or case.time < 10 * horizon else 0)
         for place, path in paths.items():
             entries.append(_trajectory(context.model.layout, constraint, row, place, path, until))
     return entries

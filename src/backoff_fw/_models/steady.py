@@ -63,6 +63,7 @@ class SteadyStates:
         )
         self.guess: Array = np.concatenate([guess, np.zeros(left.shape[1])])
         self._left = left
+        self._last_slope: tuple[OperatingPoint, Array] | None = None
         self.roots = Roots(self.variables, self.decisions, self.equations, self.guess)
         self._objective = Compiled([self.variables, self.decisions], [self.values.objective])
 
@@ -96,7 +97,10 @@ class SteadyStates:
 
     def slope(self, point: OperatingPoint) -> Array:
         """The derivative of `point.rest` by the decisions."""
-        return self.roots.slope(self.variables_of(point), point.decisions)[: point.rest.size]
+        if self._last_slope is None or self._last_slope[0] is not point:
+            slope = self.roots.slope(self.variables_of(point), point.decisions)
+            self._last_slope = point, slope[: point.rest.size]
+        return self._last_slope[1].copy()
 
     @cached_property
     def _anchor(self) -> Array | None:
