@@ -80,7 +80,6 @@ def test_ctrl_c_ends_a_long_run():
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
     ) as process:
         time.sleep(5)
         process.send_signal(signal.SIGINT)
@@ -124,9 +123,5 @@ def test_ctrl_c_is_not_lost_inside_an_integrator():
             signal.raise_signal(signal.SIGINT)
         return u + math.sin(w) / 10 - y
 
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            run(ode_study(states={"y": {"guess": 0.5, "rate": rate}}))
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    with pytest.raises(KeyboardInterrupt):
+        run(ode_study(states={"y": {"guess": 0.5, "rate": rate}}))
