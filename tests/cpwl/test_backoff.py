@@ -287,7 +287,7 @@ def test_limits_on_time_and_iterations_give_no_verified_answer():
 
 
 def test_the_command_reports_the_fit():
-    done = command("run", "example:overshoot", "--set", "study.method=cpwl")
+    done = command("run", "example:inner-worst-case", "--set", "study.method=cpwl")
     assert "terms, with an error of" in done.stdout
     report = solved(example("overshoot"))["approximation"]
     assert set(report) == {"terms", "tolerance", "error", "fits", "sectors", "lps", "gap", "gaps"}

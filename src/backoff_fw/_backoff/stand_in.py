@@ -259,14 +259,17 @@ class StandIn:
         prices = outcome.candidate.prices
         if outcome.candidate.status != "solved" or prices is None or not prices.any():
             return 0.0 * outcome.gaps
-        most = self._resolution(outcome) / 50 / prices.sum()
+        most = self._small_change(outcome) / 50 / prices.sum()
         return np.asarray(np.minimum(0.1 * abs(outcome.gaps), most) * (prices > 0))
 
     def _resolution(self, outcome: _Outcome) -> float:
         """The change of the objective that is not worth another fit."""
+        return max(self._small_change(outcome), 1e-6 * self._span)
+
+    def _small_change(self, outcome: _Outcome) -> float:
         objective = outcome.point.objective
         price_of_safety = abs(objective - self._first_objective)
-        return max(min(2e-4 * abs(objective), 1e-2 * price_of_safety), 1e-6 * self._span)
+        return min(2e-4 * abs(objective), 1e-2 * price_of_safety)
 
     def _known(self) -> tuple[Array, ...]:
         return _distinct([*self._problem.scenarios, *self._scenarios])
