@@ -16,7 +16,8 @@ from backoff_fw_direct.master import AIM, FEASIBLE, MAX_CURVED_DIRECTIONS, Cut, 
 from backoff_fw_direct.trial import Trial
 
 _OPTIMAL = 2e-7
-_SLIGHT, _GROSS = 1e-3, 0.2
+_SLIGHT = 1e-3
+_SHORT_STEP = 1e-3
 _MAX_STEPS = 300
 _REMEMBERED_TRIALS = 8
 _SMALLEST_RADIUS = 1e-8
@@ -35,6 +36,7 @@ class Descent:
         self._program = program = SteadyProgram(context.model, trial.point.decisions)
         spans = program.excess_spans + (trial.excess - trial.at_rest)
         self.scales: Array = np.clip(spans, 1e-4 * scales, scales)
+        self._gross = np.maximum(0.2 * self.scales, 0.02 * scales)
         self._master = Master(context, program, self.scales)
         self._earlier: list[Trial] = []
         self._pairs: list[tuple[int, int]] = []
@@ -176,12 +178,12 @@ class Descent:
             self.edge = error
             return self._around_failure(step, radius)
         before, after = self.violation(old), self.violation(new)
-        if before < _SLIGHT and after > _GROSS:
+        shares = (new.excess + self._tightening) / self._gross
+        if before < _SLIGHT and shares.max() > 1:
             # From a safe point, no gain pays for this. Over a short step it is a jump, as when a
             # reactor ignites, and has no slope that could lead back.
-            if length < _GROSS / 100:
-                row = int(np.argmax((new.excess + self._tightening) / self.scales))
-                name = self._context.model.layout.constraints[row].name
+            if length < _SHORT_STEP:
+                name = self._context.model.layout.constraints[int(np.argmax(shares))].name
                 self.edge = SimulationError(f"the response jumps, and breaks {name}")
             return np.minimum(radius, length / 2)
         if step.shortfall > FEASIBLE:
