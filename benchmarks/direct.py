@@ -7,8 +7,16 @@ from pathlib import Path
 import measure
 import plants
 
-baseline = measure.process(Path(__file__).with_name("steam_baseline.py"), repeats=5)
-small = measure.command("run", "example:steam-plant", "--json", repeats=5)
+# In turns, so that a change in the machine's speed meets both alike.
+turns = [
+    (
+        measure.process(Path(__file__).with_name("steam_baseline.py"), repeats=1),
+        measure.command("run", "example:steam-plant", "--json", repeats=1),
+    )
+    for _ in range(9)
+]
+turns.sort(key=lambda turn: turn[1].seconds / turn[0].seconds)
+baseline, small = turns[len(turns) // 2]
 with tempfile.TemporaryDirectory() as folder:
     study = plants.steam_plant(Path(folder) / "large.toml", copies=10)
     large = measure.command("run", study, "--json", repeats=1)

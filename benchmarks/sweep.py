@@ -10,7 +10,7 @@ import tempfile
 
 from measure import command, target
 
-CASES = int(sys.argv[1]) if sys.argv[1:] else 20
+CASES = int(sys.argv[1]) if sys.argv[1:] else 60
 
 
 def sweep(workers):

@@ -50,7 +50,7 @@ def run(
     context = prepare(as_study(study), registry or Registry(), progress)
     if export is not None:
         context._run.export = MpsExport(Path(export))
-    return conclude(context, context._run.method(context).run)
+    return conclude(context, context._method.run)
 
 
 def conclude(context: Context, work: Callable[[], Answer]) -> Result:

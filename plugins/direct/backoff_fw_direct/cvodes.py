@@ -169,6 +169,8 @@ class Cvodes(SteppingSimulator):
         }
         if has_unknowns:
             options["first_time"] = options.get("step0", 1e-9)
+        elif self.is_rough:
+            options["always_recalculate_jacobian"] = False
         return ca.integrator(
             "plant", "idas" if has_unknowns else "cvodes", problem, 0, 1, common | options
         )

@@ -113,6 +113,9 @@ class GradientOptions:
         doc="Points inside the box; by default 48, or 8 above four disturbances.",
     )
     climbs: int = option(4, at_least=1, at_most=1000, doc="The most starts for each constraint.")
+    corners: bool = option(
+        True, doc="Whether to predict the worst corners, above four disturbances."
+    )
     stream: int = option(0, at_least=0, doc="Another number draws other samples.")
 
 
@@ -156,7 +159,7 @@ class Gradient(WorstCaseSearcher):
         size = trials.free.size
         if size <= _FEW_DISTURBANCES:
             trials.run_all(map(np.array, itertools.product((0, 1), repeat=size)))
-        else:
+        elif self.options.corners:
             # Each end alone tells which way it pushes each constraint.
             centre, pushes = trials.shares_of(trials.box.nominal), []
             for index in range(size):

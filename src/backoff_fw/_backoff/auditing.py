@@ -36,7 +36,7 @@ def verify(
     """
     study = as_study(study)
     context = prepare(study, registry or Registry(), progress)
-    method = context._run.method(context)
+    method = context._method
     if not isinstance(method, BackoffMethod):
         with located(study):
             raise StudyError.at("study.kind", "must be backoff: only that has a point to verify.")

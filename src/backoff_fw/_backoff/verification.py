@@ -71,7 +71,10 @@ def verify_point(
     The study's choice of parts has no say here. Each `attempt` draws other scenarios.
     """
     context = context.with_part("simulator", "cvodes").with_part("analyzer", "eigenvalues")
-    context = context.with_part("searcher", "gradient", stream=attempt + 1)
+    free = np.count_nonzero(Box.of(context.model.layout.disturbances).width)
+    # Where every corner is listed, the search need not look for them.
+    predict = bool(free > _MAX_LISTED_DISTURBANCES)
+    context = context.with_part("searcher", "gradient", stream=attempt + 1, corners=predict)
     before, point = context.counts["simulations"], None
     try:
         point = context.model.steady_states.at(decisions)

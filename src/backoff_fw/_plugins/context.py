@@ -89,6 +89,11 @@ class Context:
         self.counts = run.counts
         """Tallies of work, such as simulations. They go into the result's provenance."""
 
+    @cached_property
+    def _method(self) -> Method:
+        """One instance checks the study and answers it, so that it sets up only once."""
+        return self._run.method(self)
+
     def with_model(self, model: Model) -> Context:
         """The same run on another model, such as an approximation. Its parts are made anew."""
         return Context(self._run, model, self._parts)

@@ -48,7 +48,7 @@ def prepare(
         context = Context(run, model)
         _check_capabilities(method, model, parts)
         _check_changed_parameters(study, model)
-        method(context).check()
+        context._method.check()
         return context
 
 

@@ -6,6 +6,7 @@ mistakes to the same report. The usual structuring libraries stop short of that.
 
 from __future__ import annotations
 
+import functools
 import math
 import re
 import types
@@ -49,7 +50,8 @@ def option(
     return attrs.field(default=default, kw_only=True, metadata=metadata)
 
 
-def field_types(record: type) -> dict[str, Any]:
+@functools.cache
+def field_types(record: type) -> Mapping[str, Any]:
     """The type of each key of a table."""
     hints = typing.get_type_hints(record, include_extras=True)
     return {field.name: hints[field.name] for field in attrs.fields(record)}
