@@ -50,9 +50,13 @@ def option(
     return attrs.field(default=default, kw_only=True, metadata=metadata)
 
 
-@functools.cache
 def field_types(record: type) -> Mapping[str, Any]:
     """The type of each key of a table."""
+    return _resolved_types(record)
+
+
+@functools.cache
+def _resolved_types(record: Any) -> Mapping[str, Any]:
     hints = typing.get_type_hints(record, include_extras=True)
     return {field.name: hints[field.name] for field in attrs.fields(record)}
 
