@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from attrs import frozen
 
-from backoff_fw.api import Approximation, Approximator, Array, Context, Region, option
+from backoff_fw.api import Approximation, Approximator, Array, Context, Region, finite, option
 from backoff_fw_cpwl.fitting import Fit
 from backoff_fw_cpwl.form import Form
 from backoff_fw_cpwl.graph import Graph, as_matrix
@@ -117,7 +117,7 @@ class CpwlApproximator(Approximator):
             shares[::2], steps[::2] = shares[::2].round(), np.sign(steps[::2])
         steps *= reach
         decisions = np.clip(point.decisions + steps, layout.decisions.lower, layout.decisions.upper)
-        slope = np.nan_to_num(self.model.steady_states.slope(point), posinf=0, neginf=0)
+        slope = finite(self.model.steady_states.slope(point))
         moves = (decisions - point.decisions) @ slope.T
         inputs = np.zeros((len(visited), layout.inputs.size))
         others = [visited + moves, decisions, inputs, region.box.at(shares), point.rest + moves]

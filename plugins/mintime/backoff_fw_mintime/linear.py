@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 from attrs import evolve, frozen
 
-from backoff_fw.api import Array, Compiled, StudyError
+from backoff_fw.api import Array, Compiled, StudyError, finite
 
 
 @frozen(eq=False, kw_only=True)
@@ -64,7 +64,7 @@ def linearize(
     # Step functions have zero slope, so the slopes alone would call them linear.
     exact = bool(jacobian.is_constant() and values.is_smooth())
     slopes, at_rest = Compiled(symbols, [jacobian, values], matrices=(0,))(*rest)
-    slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
+    slopes = finite(slopes)
     ends = np.cumsum([equations.numel_out(place) for place in range(3)])
     by_unknowns, slopes = np.hsplit(slopes, [z.numel()])
     if z.numel():

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import contextlib
 from collections import Counter
-from collections.abc import Iterable
 
 import numpy as np
 from attrs import evolve, frozen
 
-from backoff_fw._arrays import Array
+from backoff_fw._arrays import Array, distinct
 from backoff_fw._backoff.program import SteadyProgram
 from backoff_fw._backoff.verification import (
     PASSING_VIOLATION,
@@ -158,7 +157,7 @@ class StandIn:
         corners = context.rng("fit").integers(0, 2, (2, box.nominal.size))
         probes = [box.lower, box.upper, *box.at(np.vstack([corners, 1 - corners]))]
         paths: list[Trajectory] = []
-        for disturbance in _distinct([*probes, *self._known()]):
+        for disturbance in distinct([*probes, *self._known()]):
             for share in (1, 0.8, 0.5, 0.2):  # As much of the step as the plant survives.
                 with contextlib.suppress(SimulationError):
                     step = box.nominal + share * (disturbance - box.nominal)
@@ -205,7 +204,7 @@ class StandIn:
             if stability.verdict == "unstable":
                 raise SimulationError(stability.reason)
         self._scenarios = [case.disturbance for case in found.worst_cases]
-        scenarios = _distinct([self._problem.box.nominal, *self._known()])
+        scenarios = distinct([self._problem.box.nominal, *self._known()])
         paths = [self._truth.respond(point, disturbance) for disturbance in scenarios]
         peaks = np.array([path.peak for path in paths])
         cases = tuple(
@@ -272,7 +271,7 @@ class StandIn:
         return min(2e-4 * abs(objective), 1e-2 * price_of_safety)
 
     def _known(self) -> tuple[Array, ...]:
-        return _distinct([*self._problem.scenarios, *self._scenarios])
+        return tuple(distinct([*self._problem.scenarios, *self._scenarios]))
 
     def _unfinished(self, status: Status, message: str) -> Candidate:
         if self._last is not None:
@@ -280,7 +279,3 @@ class StandIn:
         with contextlib.suppress(SimulationError):
             return Candidate(status=status, point=self._true_point(self._reached), message=message)
         return Candidate(status=status, message=message)
-
-
-def _distinct(points: Iterable[Array]) -> tuple[Array, ...]:
-    return tuple({point.tobytes(): point for point in points}.values())

@@ -17,7 +17,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from backoff_fw._arrays import Array
+from backoff_fw._arrays import Array, finite
 from backoff_fw._solving.problems import LinearProblem, NonlinearProblem, Problem
 
 _DENSE_UP_TO = 20_000
@@ -161,12 +161,12 @@ class Auditor:
     def _local_nonlinear(self, problem: NonlinearProblem, x: Array) -> Local:
         objective, rows, gradient, slopes = self._derived(problem.function)(x, problem.parameters)
         # An infinite slope, as of a root at zero, must not make every error look small.
-        gradient = _finite(gradient.full().ravel())
+        gradient = finite(gradient.full().ravel())
         if slopes.numel() <= _DENSE_UP_TO:
-            slopes = _finite(slopes.full())
+            slopes = finite(slopes.full())
         else:
             slopes = sparse.csc_array(slopes.sparse())
-            slopes.data = _finite(slopes.data)
+            slopes.data = finite(slopes.data)
         return Local(
             objective=float(objective),
             rows=rows.full().ravel(),
@@ -224,10 +224,6 @@ def quickest(matrix: Any) -> Any:
     """A sparse matrix in the form that is quickest to multiply."""
     rows, columns = matrix.shape
     return matrix.toarray() if rows * columns <= _DENSE_UP_TO else matrix
-
-
-def _finite(values: Array) -> Array:
-    return np.where(np.isfinite(values), values, 0.0)
 
 
 def _with_slopes(function: Any) -> Any:
