@@ -14,9 +14,8 @@ BUILT_IN = [e for e in REGISTRY.entries if e.origin == "backoff-fw" and e.role !
 def test_the_built_in_plugins_load_and_fill_every_role():
     assert not REGISTRY.failures
     assert not REGISTRY.faulty
-    roles = {"model", "approximator", "simulator", "searcher", "optimizer", "analyzer", "solver"}
-    roles.add("controller")
-    assert {entry.role for entry in BUILT_IN} == roles
+    parts = {"approximator", "simulator", "searcher", "optimizer", "analyzer", "controller"}
+    assert {entry.role for entry in BUILT_IN} == {"model", "solver", *parts}
 
 
 @pytest.mark.parametrize("entry", BUILT_IN, ids=lambda entry: f"{entry.role}-{entry.name}")

@@ -6,26 +6,46 @@ from stability.plants import single_loop, within
 
 from backoff_fw import Registry, run
 from backoff_fw.api import Solution, Solver
+from backoff_fw_stability.analysis import Analysis
 
 LAG = {"gain": 2, "lag": 5}
+
+
+def inverse_response():
+    tuning = {"windows": {"y": [1, 1]}, "prediction_horizon": 20, "move_weight": 0.3}
+    return single_loop({"gain": 1, "lag": [5, 2], "lead": -4}, None, within(0.5), **tuning)
+
+
+def fail(self, problem, time_limit):
+    return Solution("failed", message="out of order")
 
 
 def test_the_default_solver_replays_a_witness_where_the_named_one_fails():
     class Failing(Solver):
         name = "failing"
         problem_classes = frozenset({"qp"})
+        solve = fail
 
-        def solve(self, problem, time_limit):
-            return Solution("failed", message="out of order")
-
-    tuning = {"windows": {"y": [1, 1]}, "prediction_horizon": 20, "move_weight": 0.3}
-    made = single_loop({"gain": 1, "lag": [5, 2], "lead": -4}, None, within(0.5), **tuning)
-    assert run(made)["verdict"] == "unstable"
     registry = Registry([SimpleNamespace(BACKOFF_FW_API=1, backoff_fw_solvers=lambda: [Failing])])
-    result = run(made.with_values({"solvers.qp": "failing"}), registry=registry)
+    result = run(inverse_response().with_values({"solvers.qp": "failing"}), registry=registry)
     assert result["verdict"] == "unstable"
     assert result["provenance"]["counts"]["qps_passed_on"] > 0
     assert any("failing" in warning for warning in result["warnings"])
+
+
+def test_a_witness_that_no_solver_can_replay_does_not_count(monkeypatch):
+    confirm = Analysis._confirm
+
+    def without_solver(self, witnesses):
+        with monkeypatch.context() as patch:
+            patch.setattr(Registry().solver("auto"), "solve", fail)
+            confirm(self, witnesses)
+
+    assert run(inverse_response())["verdict"] == "unstable"
+    monkeypatch.setattr(Analysis, "_confirm", without_solver)
+    result = run(inverse_response())
+    assert result["verdict"] != "unstable"
+    assert any("not again" in warning for warning in result["warnings"])
 
 
 def test_a_proof_for_the_nominal_gain_does_not_cover_gain_errors():

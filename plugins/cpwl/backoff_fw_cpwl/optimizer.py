@@ -57,12 +57,8 @@ class SectorWalkOptimizer(CuttingPlaneOptimizer):
         self._walks: list[SectorWalk] = []
         found = super().optimize(problem)
         if found.status == "limit" and self.context.seconds_left() > 0:
-            if self._walks and self._walks[-1].has_failed:
-                message = "The LP solver found no optimum in a sector."
-                found = evolve(found, status="failed", message=message)
-            else:
-                message = "The walk did not converge. Raise plugins.optimizer.iterations."
-                found = evolve(found, message=message)
+            message = "The walk did not converge. Raise plugins.optimizer.iterations."
+            found = evolve(found, message=message)
         sectors = {sector for walk in self._walks for sector in walk.visited}
         lps = sum(walk.lps for walk in self._walks)
         return evolve(found, details={"sectors": len(sectors), "lps": lps})

@@ -50,7 +50,7 @@ class SectorWalk(MasterProblem):
     def __init__(self, context: Context, balance: Balance, point: OperatingPoint) -> None:
         self._context, self._balance, self._solver = context, balance, context.solver("lp")
         self.visited: set[bytes] = set()
-        self.lps, self.has_failed = 0, False
+        self.lps = 0
         self._last: tuple[bytes, Sector] | None = None
         self.widths = decision_spans(balance.layout, point.decisions)
         jacobians, size = balance.jacobians(point.decisions), abs(point.objective)
@@ -68,7 +68,6 @@ class SectorWalk(MasterProblem):
             best = self._walk(subproblem, root, self._last[1])
         if best is None or best.step.shortfall > 0:
             best = self._walk(subproblem, root, sector)
-        self.has_failed = best is None
         if best is None:
             return None
         if 0 < best.step.shortfall <= subproblem.tolerance:

@@ -11,6 +11,7 @@ from backoff_fw.api import Array, Box, Indices
 from backoff_fw_mpc.loop import Fidelity, Loop
 
 LEAST_CUSHION, _MOST_CUSHION = 0.005, 0.1  # Searches from other seeds differ by about this much.
+_MISSED = 0.5  # Of what a climb adds. A third is too little to keep the two reactors safe.
 _NEAR = 0.5  # A constraint is climbed if this share more of its rise would break it.
 _MAX_CLIMBED = 8  # The nearest ones. Each adds a band of runs to every round.
 _ELITE = 6  # The worst sequences that restarts come from, so that they do not all meet on one hill.
@@ -26,7 +27,7 @@ def cushion(plain: Array, climbed: Array) -> Array:
     The more a climb adds to the rise under the plain sequences, the more it may have missed.
     """
     added = np.divide(climbed - plain, climbed, out=np.zeros(plain.size), where=climbed > 0)
-    return np.asarray(np.clip(added / 2, LEAST_CUSHION, _MOST_CUSHION))
+    return np.asarray(np.clip(_MISSED * added, LEAST_CUSHION, _MOST_CUSHION))
 
 
 def _near_limits(loop: Loop, peaks: Array) -> Indices:

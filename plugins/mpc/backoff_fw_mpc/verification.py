@@ -23,7 +23,8 @@ RANDOM_SEQUENCES = 200  # For breadth, beside those that have a reason.
 # this many times as long, up to that many samples.
 _SUSTAINED, _LONGEST = 4, 1000
 _TIE = 1e-7  # Of a constraint's swing: the integrator's error.
-_MAX_SEARCHES = 4  # On the two reactors, one search in three misses the highest of the hills.
+_MAX_SEARCHES = 4  # On the two reactors, two searches in five miss the highest of the hills.
+_DOUBT = 2  # A search may have missed this many times what climbs added, so another one follows.
 
 
 def verify_loop(
@@ -86,7 +87,6 @@ def _search(
     """The worst sequences of searches that start afresh, and so may climb other hills.
 
     What the `known` and the found ones add to the `plain` ones shows how rugged the loop is.
-    Another search follows while twice as much again would break a limit.
     """
     box, found = Box.of(context.model.layout.disturbances), list[Array]()
     peaks = loop.run([*plain, *known], "rough").peaks
@@ -98,7 +98,7 @@ def _search(
         cases = searcher.search(loop.point, box)
         found += [case.disturbance for case in cases]
         highest = np.maximum(highest, [case.excess for case in cases])
-        if np.any(highest > noise) or np.all(highest + 2 * (highest - usual) <= noise):
+        if np.any(highest > noise) or np.all(highest + _DOUBT * (highest - usual) <= noise):
             break
     return found
 

@@ -47,14 +47,14 @@ def _grounds(analysis: Analysis) -> str:
         radius = max(analysis.modes.of(active).radius for active in unstable)
         return (
             f"The loop is unstable while any of {len(unstable)} sets of limits stays active "
-            f"(radius up to {radius:.5g}). That is a warning, not a proof: no run failed. {runs}."
+            f"(radius up to {radius:.5g}). That is a warning: no run bears it out. {runs}."
         )
     if fragile := analysis.fragile_sets:
         mu = max(mu.lower for active in fragile if (mu := analysis.modes.of(active).mu))
         return (
             f"Gain errors within their range make the loop unstable while any of {len(fragile)} "
-            f"sets of limits stays active (mu up to {mu:.4g}). That is a warning, not a proof: no "
-            f"run failed. {runs}."
+            f"sets of limits stays active (mu up to {mu:.4g}). That is a warning: no run bears it "
+            f"out. {runs}."
         )
     if not analysis.sets:
         return "No start with a feasible QP was found, so there is no loop to judge."

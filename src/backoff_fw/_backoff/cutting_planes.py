@@ -174,6 +174,9 @@ class CuttingPlaneOptimizer(Optimizer[BackoffProblem, Candidate]):
         self, region: TrustRegion[Iterate], cases: tuple[WorstCase, ...], converged: bool
     ) -> Candidate:
         found: dict[str, Any] = {"point": region.iterate.point, "worst_cases": cases}
+        if region.master_failed:
+            message = "The solver found no optimum of the master problem. Try another in [solvers]."
+            return Candidate(status="failed", message=message, **found)
         if not converged:
             return Candidate(status="limit", message="The optimizer did not converge.", **found)
         if not region.is_feasible:

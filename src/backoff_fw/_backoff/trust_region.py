@@ -79,6 +79,8 @@ class TrustRegion(Generic[AnyIterate]):
         """The last step that met all cuts, whose duals are the prices of the limits."""
         self.edge: SimulationError | None = None
         """The failure that the last run ended against, if it did."""
+        self.master_failed = False
+        """Whether the solver found no answer to the last subproblem."""
         spans = self.master.excess_spans + (start.excess - start.at_rest)
         self.scales: Array = np.clip(spans, _LEAST_SCALE * scales, scales)
         self._overshoot = _OVERSHOOT * np.maximum(self.scales, scales / 10)
@@ -88,7 +90,7 @@ class TrustRegion(Generic[AnyIterate]):
         self._hessian = np.zeros((self.master.widths.size,) * 2)
 
     def run(self, max_steps: int = 300) -> bool:
-        """Step until no gain is left. False if the steps ran out first.
+        """Step until no gain is left. False if the steps ran out first, or the `master_failed`.
 
         This is algorithm 6.1.1 of Conn, Gould and Toint (2000), with an exact penalty function as
         the merit, and a radius for each decision.
@@ -98,6 +100,7 @@ class TrustRegion(Generic[AnyIterate]):
             self._context.check_time()
             self._context.progress(f"Optimising: objective {self.iterate.point.objective:.6g}")
             step = self._solve_subproblem(radius, self._tightening)
+            self.master_failed = step is None
             if step is None or self._is_worse_optimum(step):
                 step, radius = None, radius / 4
             elif self._is_optimal(step):
