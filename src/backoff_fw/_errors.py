@@ -63,6 +63,13 @@ class SimulationError(Exception):
         self.key = key
 
 
+class SolverError(Exception):
+    """A solver gave no answer to a problem that has one. That says nothing about the plant.
+
+    Let it pass: the run then ends as `failed` with its message, which should quote the solver.
+    """
+
+
 class TimeLimitError(Exception):
     """`study.time_limit` has passed. Catch it to return the best point so far."""
 

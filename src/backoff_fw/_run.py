@@ -15,7 +15,7 @@ import casadi
 import numpy
 import scipy
 
-from backoff_fw._errors import SimulationError, TimeLimitError
+from backoff_fw._errors import SimulationError, SolverError, TimeLimitError
 from backoff_fw._interrupts import passing_on_interrupts
 from backoff_fw._plugins.context import Context, Run
 from backoff_fw._plugins.method import Answer
@@ -63,6 +63,8 @@ def conclude(context: Context, work: Callable[[], Answer]) -> Result:
             answer = Answer("limit", message=str(error))
         except SimulationError as error:
             answer = Answer("failed", message=f"The plant could not be simulated: {error}.")
+        except SolverError as error:
+            answer = Answer("failed", message=str(error))
     return Result(
         {
             "format": RESULT_FORMAT,

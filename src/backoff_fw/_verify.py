@@ -10,7 +10,7 @@ import numpy as np
 
 from backoff_fw._arrays import Array
 from backoff_fw._backoff.method import BackoffMethod
-from backoff_fw._errors import Mistake, StudyError, TimeLimitError, suggest
+from backoff_fw._errors import Mistake, SolverError, StudyError, TimeLimitError, suggest
 from backoff_fw._models.layout import Variables
 from backoff_fw._plugins.method import Answer
 from backoff_fw._plugins.preparation import prepare
@@ -47,6 +47,8 @@ def verify(
             check = method.verify(vector)
         except TimeLimitError as error:
             return Answer("limit", {"safe": None}, str(error))
+        except SolverError as error:
+            return Answer("failed", {"safe": None}, str(error))
         answer = method.answer(None, Candidate(status="solved"), check)
         message = f"Cause: {check.failure}." if check.failure else ""
         status = "solved" if check.passed else "infeasible"

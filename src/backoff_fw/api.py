@@ -20,6 +20,7 @@ from backoff_fw._backoff.verification import excess_scales as excess_scales
 from backoff_fw._control.predictive_loop import PredictiveLoop as PredictiveLoop
 from backoff_fw._errors import Mistake as Mistake
 from backoff_fw._errors import SimulationError as SimulationError
+from backoff_fw._errors import SolverError as SolverError
 from backoff_fw._errors import StudyError as StudyError
 from backoff_fw._errors import TimeLimitError as TimeLimitError
 from backoff_fw._errors import suggest as suggest
