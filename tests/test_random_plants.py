@@ -1,8 +1,15 @@
 """A few seeds of `benchmarks/random_plants.py`: one of each kind of plant under `direct`."""
 
+import sys
+from pathlib import Path
+
 import pytest
 
+# Only for this import: benchmarks such as mpc.py would hide the folders of tests of that name.
+sys.path.insert(0, str(Path(__file__).parents[1] / "benchmarks"))
 from trials import trial
+
+del sys.path[0]
 
 SEEDS = {"direct": range(5)}
 
