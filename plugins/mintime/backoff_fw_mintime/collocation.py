@@ -18,7 +18,9 @@ from backoff_fw.api import Array, Context, Indices, NonlinearProblem, Simulation
 from backoff_fw_mintime.plant import OpenLoopResponse
 from backoff_fw_mintime.program import (
     FEASIBILITY,
+    GAVE_UP,
     NEARLY,
+    NOT_CHEAPEST,
     Bounds,
     Feasibility,
     RecoveryProgram,
@@ -36,7 +38,6 @@ _EASING_PRICE = 1e-2  # Low, so that the inputs pass their limits before the sla
 _EFFORT_PRICE = 1e-4  # While the slack is being closed, it only makes the solution unique.
 # The barrier, and the small prices, leave a trace in the dual of every limit.
 _STEADY_TRACE, _TRACE = 1e-3, 1e-2
-_GAVE_UP = ("infeasible", "unbounded", "limit", "failed")
 
 
 class _NlpBuilder:
@@ -104,7 +105,7 @@ class RecoveryNlp(RecoveryProgram):
     def _attempt(self, steps: int) -> Feasibility:
         while True:
             transcription = self._transcribe(steps)
-            solution = self.solve(transcription.problem, *_GAVE_UP)
+            solution = self.solve(transcription.problem, *GAVE_UP)
             if solution.x is None or solution.x[0] > FEASIBILITY:
                 return Feasibility(False, limit=self._holding_limit(transcription, solution))
             if self._is_accurate(self._plans(transcription, solution.x)):
@@ -121,11 +122,11 @@ class RecoveryNlp(RecoveryProgram):
         transcription, x = self._feasible.pop(steps)
         upper = np.concatenate([[FEASIBILITY], transcription.problem.upper[1:]])
         cheapest = transcription.problem.changed(guess=x, upper=upper, parameters=[1.0])
-        solution = self.solve(cheapest, *_GAVE_UP)
+        solution = self.solve(cheapest, *GAVE_UP)
         plans = () if solution.x is None else self._plans(transcription, solution.x)
         if plans and self._is_accurate(plans):
             return plans
-        self.context.warn("A plan is fastest, but the search for one of least effort failed.")
+        self.context.warn(NOT_CHEAPEST)
         return self._plans(transcription, x)
 
     def steady_inputs(self) -> SteadyInputs:
@@ -144,7 +145,7 @@ class RecoveryNlp(RecoveryProgram):
             nlp.nearly_zero(ca.vertcat(change, residuals, outputs - target))
             limited.append(nlp.require(excess - nlp.slack, -math.inf, 0))
         cost = _SLACK_PRICE * nlp.slack + _EASING_PRICE * beyond
-        solution = self.solve(nlp.problem(cost, name="steady"), *_GAVE_UP)
+        solution = self.solve(nlp.problem(cost, name="steady"), *GAVE_UP)
         if solution.x is None or solution.duals is None:
             return SteadyInputs(np.zeros(plant.lower.size), 0.0)  # Unknown, so the search goes on.
         if solution.x[0] > NEARLY:
@@ -236,7 +237,7 @@ class RecoveryNlp(RecoveryProgram):
         off_target = outputs[:, -1] - self.scaled.targets[event]
         # Uncontrollable modes only fade, and leave this much of the end condition.
         m = plant.conditioned.matrices
-        fading = self.scaled.fading[event] @ np.vstack([m.A - np.eye(len(m.A)), m.C]).T
+        fading = self.scaled.fading[event].states @ np.vstack([m.A - np.eye(len(m.A)), m.C]).T
         band = self._rest_tolerance * abs(fading).max(axis=0) if fading.any() else 0.0
         nlp.nearly_zero(ca.vertcat(change[:, -1], past[-1] - past[-2], off_target), band)
         units = np.r_[self._state_unit[:size], np.repeat(self.scaled.input_unit, line.lengths)]

@@ -2,19 +2,25 @@
 
 They do not ask whether a recovery is feasible, but for the largest share of the events that one
 can be made from. That LP always has an optimum, whose duals prove that a share below 1 is all
-there is, and tell which limit is the cause.
+there is, and tell which limit is the cause. Where they do not, or the solver finds no optimum, the
+LP is posed a second way.
 """
 
 from __future__ import annotations
 
 import math
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from backoff_fw.api import Array, Context, Indices, LinearProblem, Solution
+from backoff_fw_mintime.certificate import dual_bound, widened
+from backoff_fw_mintime.fading import Fading
 from backoff_fw_mintime.program import (
     FEASIBILITY,
+    GAVE_UP,
     NEARLY,
+    NOT_CHEAPEST,
     Feasibility,
     RecoveryProgram,
     SolverStopped,
@@ -23,15 +29,24 @@ from backoff_fw_mintime.program import (
 )
 from backoff_fw_mintime.records import NEVER, MinTimeProblem, Plan
 from backoff_fw_mintime.scaled_system import ROUNDING
-from backoff_fw_mintime.transcription import SHARE, LpBuilder, Transcription
+from backoff_fw_mintime.transcription import LARGEST_SHARE, SHARE, LpBuilder, Transcription
 
 ENOUGH = 1 - FEASIBILITY  # The share that counts as the whole event.
 _GROWTH_IN_A_BLOCK = 30.0  # Of an unstable mode, so that a row's entries stay of like size.
 _SHORTEST_BLOCK = 4  # A shorter one saves few entries in the constraints for its extra states.
+_OTHER_BLOCK = 0.25  # Of the first, when an LP is posed again: few entries stay the same.
 _SMALL = 100  # Constraints x states x inputs, up to which all rows cost less than a second LP.
 # A constraint that cannot be kept breaks early, so the search for one stops at these steps or at
 # this growth of an unstable mode, beyond which the LP would lose its accuracy.
 _LOOK_AHEAD, _GROWTH_AHEAD = 200, 1e6
+
+
+class _Solved(NamedTuple):
+    """An LP for the largest share, and its optimum."""
+
+    transcription: Transcription
+    problem: LinearProblem
+    solution: Solution
 
 
 class RecoveryLp(RecoveryProgram):
@@ -39,18 +54,17 @@ class RecoveryLp(RecoveryProgram):
 
     def __init__(self, context: Context, problem: MinTimeProblem) -> None:
         super().__init__(context, problem)
-        faded = map(self._faded, self.scaled.fading) if all(self.scaled.fades) else [NEVER]
-        self.first_possible = max(problem.earliest, *faded)
+        self.first_possible = max(problem.earliest, *map(self._faded, self.scaled.fading))
         # Constraint generation: on a large plant, each gets rows once a solution has broken it.
         m = self.scaled.system.matrices
         self._included = np.full(len(m.G), len(m.G) * m.B.size <= _SMALL)
-        self._feasible: dict[int, tuple[Transcription, LinearProblem, float]] = {}
+        self._feasible: dict[int, _Solved] = {}
 
     def _attempt(self, steps: int) -> Feasibility:
-        transcription, problem, solution = self._largest_share(steps)
+        transcription, problem, solution = solved = self._largest_share(steps)
         share = float(point_of(solution)[SHARE])
         if share >= ENOUGH:
-            self._feasible = {steps: (transcription, problem, min(share, 1.0))}
+            self._feasible = {steps: solved}
             return Feasibility(True, share)
         if share <= FEASIBILITY or solution.duals is None:
             return Feasibility(False, share, None, solution.proven)
@@ -64,26 +78,38 @@ class RecoveryLp(RecoveryProgram):
         while True:
             if steps not in self._feasible and not self._attempt(steps).feasible:
                 raise SolverStopped("failed", "the LP solver gave two answers to one question")
-            transcription, problem, share = self._feasible.pop(steps)
+            transcription, problem, fastest = self._feasible.pop(steps)
             free = problem.changed(cost=0 * problem.cost, name="effort")
-            cheapest = transcription.with_effort(free, (share, share))
-            if (solution := self.solve(cheapest, "infeasible", "failed")).status != "optimal":
+            largest = float(point_of(fastest)[SHARE])
+            share = min(largest, 1.0)
+            solution = self.solve(transcription.with_effort(free, (share, share)), *GAVE_UP)
+            if solution.status != "optimal":
                 # Where the limits are only just enough, rounding may leave the event outside.
-                share *= ENOUGH
-                solution = self.solve(transcription.with_effort(free, (share, share)))
+                less = transcription.with_effort(widened(free), (share * ENOUGH, share * ENOUGH))
+                solution = self.solve(less, *GAVE_UP)
+            if solution.status != "optimal":
+                self.context.warn(NOT_CHEAPEST)
+                return transcription.plans(point_of(fastest) * share / largest)
             if not self._include_broken(transcription, solution):
                 return transcription.plans(point_of(solution))
 
     def steady_inputs(self) -> SteadyInputs:
-        solution, _ = self._steady(ease_constraints=False)
-        if solution.status == "optimal":
-            inputs = point_of(solution)[1 : 1 + self.plant.lower.size]
-            return self._steady_at(inputs, solution.proven)
-        eased, rows = self._steady(ease_constraints=True)
-        if eased.status != "optimal" or eased.duals is None:
-            return SteadyInputs(None, proven=solution.proven)
-        limit = weightiest(self._constraints, abs(eased.duals[rows]).sum(axis=0))
-        return SteadyInputs(None, limit=limit, proven=solution.proven)
+        inputs = slice(1, 1 + self.plant.lower.size)
+        nearest, found = self.solve(self._steady("inputs")[0], *GAVE_UP), None
+        if nearest.status == "optimal":
+            found = self._steady_at(point_of(nearest)[inputs], nearest.proven)
+            if found.beyond <= FEASIBILITY:
+                return found
+        # That nothing holds the events needs the word of a second LP, which always has an optimum.
+        held = self.solve(widened(self._steady("events")[0]))
+        if (share := point_of(held)[SHARE]) >= 1:
+            return self._steady_at(point_of(held)[inputs] / share)
+        if found:
+            return found
+        problem, rows = self._steady("constraints")
+        duals = self.solve(problem, *GAVE_UP).duals
+        weights = np.zeros(0) if duals is None else abs(duals[rows]).sum(axis=0)
+        return SteadyInputs(None, limit=weightiest(self._constraints, weights), proven=held.proven)
 
     def runs_away(self) -> bool:
         """An unstable mode z+ = pole z + push is lost beyond |push| / (|pole| - 1) of its rest."""
@@ -115,22 +141,33 @@ class RecoveryLp(RecoveryProgram):
         duals = np.append(solution.duals, 0.0)[transcription.constraint_rows]
         return weightiest(self._constraints, abs(duals).sum(axis=(0, 1)))
 
-    def _largest_share(
-        self, steps: int, ends_at_rest: bool = True
-    ) -> tuple[Transcription, LinearProblem, Solution]:
+    def _largest_share(self, steps: int, ends_at_rest: bool = True) -> _Solved:
+        """A share below 1 stands only with a certificate, or if a second LP agrees."""
+        _, problem, solution = solved = self._pose(steps, ends_at_rest, again=False)
+        if solution.status == "optimal" and (
+            point_of(solution)[SHARE] >= ENOUGH or dual_bound(problem, solution) > -1
+        ):
+            return solved
+        return self._pose(steps, ends_at_rest, again=True)
+
+    def _pose(self, steps: int, ends_at_rest: bool, again: bool) -> _Solved:
+        """The second time with widened rows and shorter blocks, and then an optimum is a must."""
         states, inputs = self.scaled.system.matrices.B.shape
         while True:
-            block = min(max(steps, 1), self.plant.steps_to_grow(_GROWTH_IN_A_BLOCK))
+            block = min(steps, self.plant.steps_to_grow(_GROWTH_IN_A_BLOCK))
             if constraints := self._included.sum():
                 # This length makes the fewest entries, between states' and constraints' rows.
                 sparsest = 2 * states / math.sqrt(constraints * inputs)
                 block = min(block, max(_SHORTEST_BLOCK, sparsest))
-            transcription = Transcription(self.scaled, steps, int(block), self._included)
+            block = max(int(block * _OTHER_BLOCK if again else block), 1)
+            transcription = Transcription(self.scaled, steps, block, self._included)
             if ends_at_rest:
                 transcription.end_at_rest()
             problem = transcription.lp.problem("largest_share", SHARE, -1)
-            if not self._include_broken(transcription, solution := self.solve(problem)):
-                return transcription, problem, solution
+            problem = widened(problem) if again else problem
+            solution = self.solve(problem) if again else self.solve(problem, *GAVE_UP)
+            if solution.status != "optimal" or not self._include_broken(transcription, solution):
+                return _Solved(transcription, problem, solution)
 
     def _include_broken(self, transcription: Transcription, solution: Solution) -> bool:
         """Include the constraints that a solution breaks. False if there are no new ones."""
@@ -140,37 +177,43 @@ class RecoveryLp(RecoveryProgram):
         self._included = self._included | new
         return bool(new.any())
 
-    def _steady(self, ease_constraints: bool) -> tuple[Solution, Indices]:
-        """Ease the inputs' limits, or else drop them and ease the constraints, as little as works.
+    def _steady(
+        self, eased: Literal["inputs", "constraints", "events"]
+    ) -> tuple[LinearProblem, Indices]:
+        """An LP for the steady inputs, and its constraints' rows. Its first column is the easing.
 
-        Returns the constraints' rows too.
+        It eases the inputs' limits as little as works; or drops them and eases the constraints; or
+        keeps all limits, and seeks the largest share of the events.
         """
         scaled, lp = self.scaled, LpBuilder()
         m, at_rest = scaled.system.matrices, scaled.system.at_rest
         states, inputs = m.B.shape
-        easing, u = lp.columns.add((1,), lower=-1), lp.columns.add((inputs,))
-        x = lp.columns.add((len(scaled.targets), 1, states))
+        by_share = eased == "events"
+        easing = lp.columns.add((1,), *((0, LARGEST_SHARE) if by_share else (-1, math.inf)))
+        u, x = lp.columns.add((inputs,)), lp.columns.add((len(scaled.targets), 1, states))
+        share = easing if by_share else lp.columns.add((1,), 1, 1)
         known = np.hstack([scaled.disturbances, scaled.targets]) @ at_rest[:, states + inputs :].T
-        resting = lp.rows.add(known.shape, -known, -known)[..., None]
-        lp.put(resting, x, at_rest[:, :states])
-        lp.put(resting, u, at_rest[:, states : states + inputs])
-        room = scaled.slack - scaled.disturbances @ m.J.T
-        limited = lp.rows.add(room.shape, upper=room)
+        resting = lp.rows.add(known.shape, 0, 0)
+        lp.put(resting[..., None], x, at_rest[:, :states])
+        lp.put(resting[..., None], u, at_rest[:, states : states + inputs])
+        lp.put(resting, share, known)
+        limited = lp.rows.add((len(known), len(m.G)), upper=scaled.slack)
         lp.put(limited[..., None], x, m.G)
         lp.put(limited[..., None], u, m.H)
-        if ease_constraints:
+        lp.put(limited, share, scaled.disturbances @ m.J.T)
+        if eased == "constraints":
             lp.put(limited, easing, -1.0)
         else:
             within = lp.rows.add((2, inputs), upper=[scaled.upper, -scaled.lower])
             lp.put(within, u, [[1.0], [-1.0]])
+        if eased == "inputs":
             lp.put(within, easing, -self.plant.input_range / scaled.input_unit)
-        return self.solve(lp.problem("steady", easing, 1), "infeasible"), limited
+        return lp.problem("steady", easing, -1 if by_share else 1), limited
 
-    def _faded(self, fading: Array) -> int:
+    def _faded(self, fading: Fading) -> int:
         """The step from which the uncontrollable modes count as at rest."""
-        distance = abs(fading).max(axis=1)
-        restless = distance > self._rest_tolerance * distance.max()
-        return int(np.flatnonzero(restless).max(initial=-1)) + 1
+        restless = np.flatnonzero(fading.share > self._rest_tolerance)
+        return int(restless.max(initial=-1)) + 1 if fading.ends else NEVER
 
 
 def point_of(optimum: Solution) -> Array:

@@ -58,7 +58,7 @@ def _formulate(scaled: ScaledProblem, earliest: int, horizon: int) -> tuple[Line
         ones = (step - earliest) >> places & 1
         for sign in (1.0, -1.0):
             new = lp.rows.add(big[step].shape, upper=big[step] * ones.sum())
-            transcription.put_terminal_condition(new, step, sign)
+            transcription.put_terminal_condition(new, step, sign * np.eye(big.shape[-1]))
             lp.put(new[..., None], z, big[step][..., None] * (2 * ones - 1))
     epsilon = _ALL_EFFORT / max((scaled.effort_prices(transcription.tree) * largest).sum(), 1e-300)
     milp = transcription.with_effort(lp.problem("minimum_time", z, 2**places), (ENOUGH, 1), epsilon)

@@ -19,6 +19,8 @@ from backoff_fw_mintime.settings import MinTimeSettings
 
 FEASIBILITY = 1e-7  # By how much a solver may miss a row, in scaled units.
 NEARLY = 1e-6  # Figures this close count as equal: well above what a solver leaves.
+GAVE_UP = ("infeasible", "unbounded", "limit", "failed")
+NOT_CHEAPEST = "A plan is fastest, but the search for one of least effort failed."
 _TILT = 1e-4  # Of the price of effort: enough for a solver to see, too little for a user to.
 
 _IN_USE: WeakValueDictionary[tuple[type, Context, MinTimeProblem], Any] = WeakValueDictionary()
@@ -96,8 +98,7 @@ class ScaledProblem:
         self.given = problem.given / self.input_unit
         self.lower, self.upper = plant.lower / self.input_unit, plant.upper / self.input_unit
         self.max_move, self.slack = plant.max_move / self.input_unit, m.slack * self.zoom
-        fadings = (system.fading(step, problem.latest) for step in self.disturbances)
-        self.fading, self.fades = zip(*fadings, strict=True)
+        self.fading = [system.uncontrollable.fading(d, problem.latest) for d in self.disturbances]
 
     def plan(self, inputs: Array, deviations: Array) -> Plan:
         """From scaled inputs, and the states' deviations from rest in the plant's units."""

@@ -10,14 +10,15 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from backoff_fw.api import Array, Indices, LinearProblem, Mask
+from backoff_fw_mintime.fading import krylov_sequence
 from backoff_fw_mintime.program import Bounds, ScaledProblem
 from backoff_fw_mintime.records import Plan
-from backoff_fw_mintime.scaled_system import ROUNDING, krylov_sequence
+from backoff_fw_mintime.scaled_system import ROUNDING
 
 SHARE = 0
 """The column of the share by which the events, and the given inputs with them, are scaled."""
 
-_LARGEST_SHARE = 4.0  # It keeps the LP bounded, and leaves the search something to aim by past 1.
+LARGEST_SHARE = 4.0  # It keeps the LP bounded, and leaves the search something to aim by past 1.
 _LEAST_ENTRY = 1e-14  # In scaled units a smaller entry is rounding, and only slows the solver.
 
 
@@ -69,7 +70,7 @@ class Transcription:
             np.array([*range(0, steps, block), steps]),
         )
         columns = self.lp.columns
-        columns.add((1,), 0, _LARGEST_SHARE)
+        columns.add((1,), 0, LARGEST_SHARE)
         self.decisions = columns.add((self.tree.max() + 1, inputs), scaled.lower, scaled.upper)
         reach = np.where(self.knots > 0, math.inf, 0)[:, None]  # Every event starts at rest.
         self.state_columns = columns.add((len(self.tree), self.knots.size, states), -reach, reach)
@@ -87,22 +88,25 @@ class Transcription:
         """By event, the constant of the rows `at_rest`. What only fades is left out of them."""
         scaled, at_rest = self.scaled, self.scaled.system.at_rest
         known = np.hstack([scaled.disturbances, scaled.targets])
-        fading = np.array([distance[step] for distance in scaled.fading])
+        fading = np.array([fading.states[step] for fading in scaled.fading])
         by_states, by_known = at_rest[:, : fading.shape[1]], at_rest[:, -known.shape[1] :]
         return np.asarray(known @ by_known.T - fading @ by_states.T)
 
-    def put_terminal_condition(self, rows: Indices, knot: int, sign: float = 1.0) -> None:
-        """Add, to rows for each event, what is zero if it is at rest on target at a knot."""
-        at_rest, step = sign * self.scaled.system.at_rest, self.knots[knot]
+    def put_terminal_condition(self, rows: Indices, knot: int, mix: Array) -> None:
+        """Add, to rows for each event, what is zero if it is at rest on target at a knot.
+
+        Each gets the combination of the rows `at_rest` that is in its row of `mix`.
+        """
+        at_rest, step = mix @ self.scaled.system.at_rest, self.knots[knot]
         states, inputs = self.scaled.system.matrices.B.shape
         self.lp.put(rows[..., None], self.state_columns[:, None, knot], at_rest[:, :states])
         by_inputs = at_rest[:, states : states + inputs] * self.input_factors[step]
         self.lp.put(rows[..., None], self.input_columns[:, None, step], by_inputs)
-        self.lp.put(rows, SHARE, sign * self.terminal_constant(step))
+        self.lp.put(rows, SHARE, self.terminal_constant(step) @ mix.T)
 
     def end_at_rest(self) -> None:
-        shape = (len(self.tree), len(self.scaled.system.at_rest))
-        self.put_terminal_condition(self.lp.rows.add(shape, 0, 0), -1)
+        mix = self.scaled.system.within_reach
+        self.put_terminal_condition(self.lp.rows.add((len(self.tree), len(mix)), 0, 0), -1, mix)
 
     def with_effort(
         self, problem: LinearProblem, shares: tuple[float, float], weight: float | None = None

@@ -115,8 +115,8 @@ class PlanVerifier:
         path = OpenLoopResponse(*map(np.vstack, zip(*pieces, strict=True)))._replace(states=states)
         gaps = abs(np.array([part.states[-1] for part in pieces]) - states[[*cuts[1:], -1]])
         largest_gap = (gaps / self._scales(event, path)[0]).max()
-        fading, _ = plant.conditioned.fading(event.disturbance - plant.disturbance, plan.steps)
-        lingers = bool(abs(fading[-1]).max() > _ENDED * abs(fading).max())
+        step = event.disturbance - plant.disturbance
+        lingers = bool(plant.conditioned.uncontrollable.fading(step, plan.steps).share[-1] > _ENDED)
         fades = lingers or not plan.inputs.any()
         broken = (path.between / plant.limit_sizes > TOLERANCE).any(axis=0)
         return PlanCheck(
