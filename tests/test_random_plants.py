@@ -1,4 +1,4 @@
-"""A few seeds of `benchmarks/random_plants.py`: one of each kind of plant under `direct`."""
+"""A few seeds of `benchmarks/random_plants.py`: one of each kind of plant under each method."""
 
 import sys
 from pathlib import Path
@@ -11,7 +11,7 @@ from trials import trial
 
 del sys.path[0]
 
-SEEDS = {"direct": range(5)}
+SEEDS = {"direct": range(5), "min_time": (0, 2, 15, 21, 61)}
 
 
 @pytest.mark.parametrize(("method", "seed"), [(m, s) for m, seeds in SEEDS.items() for s in seeds])
