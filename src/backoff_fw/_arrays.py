@@ -45,3 +45,9 @@ def ruiz_divisors(sizes: Any, negligible: float = 0.0) -> list[Array]:
 def distinct(arrays: Iterable[Array]) -> list[Array]:
     """The arrays without repeats, in their order."""
     return list({array.tobytes(): array for array in arrays}.values())
+
+
+def latin_hypercube(rng: np.random.Generator, count: int, size: int) -> Array:
+    """Rows in the unit cube, with one in each of `count` equal slices of every axis."""
+    strata = rng.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
+    return np.asarray((strata + rng.random(strata.shape)) / count)

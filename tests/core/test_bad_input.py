@@ -103,7 +103,7 @@ def test_matrices_that_do_not_fit(tmp_path):
     assert "3 by 2, which does not fit" in mistake.message
 
 
-@pytest.mark.parametrize("rate", ["1 + y**2", "log(-y)", "exp(y)"])
+@pytest.mark.parametrize("rate", ["1 + y**2", "log(-1 - y**2)", "exp(y)"])
 def test_no_steady_state_from_the_guess(tmp_path, rate):
     text = text_of("too-tight").replace("u + w - y", rate)
     (mistake,) = mistakes(tmp_path, text, act=run)

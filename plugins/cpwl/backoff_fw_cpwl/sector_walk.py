@@ -45,6 +45,7 @@ class _SectorOptimum(NamedTuple):
 class SectorWalk(MasterProblem):
     """Steps 2 and 4 of algorithm 4 of Figueroa and Desages (2003). It leaves curvature out."""
 
+    problem_class = "lp"
     retreat = 0.25  # An LP's step always goes to the edge of its region, so halving is too slow.
 
     def __init__(self, context: Context, balance: Balance, point: OperatingPoint) -> None:

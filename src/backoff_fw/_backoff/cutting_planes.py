@@ -4,24 +4,26 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from backoff_fw._arrays import Array
+from backoff_fw._backoff.infeasibility import least_violation
 from backoff_fw._backoff.iterate import Iterate
+from backoff_fw._backoff.survey import FEW_DECISIONS
 from backoff_fw._backoff.trust_region import AIM, TrustRegion
 from backoff_fw._backoff.verification import excess_scales
 from backoff_fw._errors import SimulationError, StudyError, TimeLimitError
 from backoff_fw._plugins.interfaces import Optimizer
 from backoff_fw._plugins.records import BackoffProblem, Candidate, WorstCase
-from backoff_fw._solvers.problems import LinearProblem
 
 _NEW_SCENARIOS_IN_A_ROUND = 6  # Each is simulated at every step, and the worst few often do.
-_RANDOM_STARTS = 8  # After the given ones, where the plant fails at all of those.
-_SECOND_CHANCES = 4  # Other starts, before the limits are said to conflict.
+# Where the plant fails at the given starts: how many others, with few decisions and with many.
+_OTHER_STARTS = 32, 8
+_OUT_OF_PROPORTION = 1  # A violation as large as the limit itself.
 _CLEARLY_WORSE = 1.001  # Times the violation of limits that conflict: beyond how well it is known.
-_PROVEN_VIOLATION = 1e-5  # Of a constraint's scale: well above the error of a gradient.
 
 
 class CuttingPlaneOptimizer(Optimizer[BackoffProblem, Candidate]):
@@ -87,13 +89,15 @@ class CuttingPlaneOptimizer(Optimizer[BackoffProblem, Candidate]):
                 retreat = itertools.chain(workable[::-1], starts)
                 iterate, region = self._first_workable(retreat, error), None
                 continue
+            if found and region and (safer := self._safer(iterate, workable)):
+                iterate, region = safer, None
             workable.append(iterate.point.decisions)
             if region is None:
                 region = self.trust_region(iterate, self._scales, problem.tightening)
             elif not found:
                 candidate = self._conclude(region, cases, converged)
-                better = self._better(self._second_starts(candidate, region, starts), region)
-                if better is None:
+                is_held = candidate.status == "solved" and region.prices.any()
+                if not is_held or (better := self._across_kinks(region)) is None:
                     return candidate
                 region = better
             self._region = region
@@ -102,39 +106,39 @@ class CuttingPlaneOptimizer(Optimizer[BackoffProblem, Candidate]):
         message = "The search still finds new scenarios. Raise the optimizer's max_rounds."
         return Candidate(status="limit", point=iterate.point, message=message)
 
-    def _second_starts(
-        self, candidate: Candidate, region: TrustRegion[Iterate], starts: Iterator[Array]
-    ) -> Iterable[Array]:
-        """Where to look again before an optimum or a conflict, both local, becomes the answer."""
-        if candidate.status == "solved" and region.prices.any():
-            return region.master.across_kinks(region.iterate.point.decisions)
-        if candidate.status == "infeasible" and not candidate.proven:
-            return itertools.islice(starts, _SECOND_CHANCES)
-        return ()
+    def _safer(self, iterate: Iterate, earlier: list[Array]) -> Iterate | None:
+        """An earlier point, if a new scenario is out of all proportion here, as near instability.
 
-    def _better(
-        self, starts: Iterable[Array], to_beat: TrustRegion[Iterate]
-    ) -> TrustRegion[Iterate] | None:
-        """A run from another start that meets the known scenarios and gains, if one does."""
-        for start in starts:
+        Cuts at such a point say nothing about where the limit is met.
+        """
+        violation = np.max(iterate.excess / self._scales)
+        for decisions in reversed(earlier) if violation > _OUT_OF_PROPORTION else ():
+            with suppress(SimulationError):
+                other = self.iterate(decisions, self._scenarios)
+                if np.max(other.excess / self._scales) < violation / 2:
+                    return other
+        return None
+
+    def _across_kinks(self, to_beat: TrustRegion[Iterate]) -> TrustRegion[Iterate] | None:
+        """A run from beyond a kink of the steady state that gains, if one does."""
+        for start in to_beat.master.across_kinks(to_beat.iterate.point.decisions):
             try:
                 iterate = self.iterate(start, self._scenarios)
             except SimulationError:
                 continue
             region = self.trust_region(iterate, self._scales, self._problem.tightening)
             is_safe = region.run(self.max_steps) and region.is_feasible
-            if is_safe and (not to_beat.is_feasible or to_beat.loses_to(region.iterate)):
+            if is_safe and to_beat.loses_to(region.iterate):
                 return region
         return None
 
     def _starts(self) -> Iterator[Array]:
-        start, decisions = self._problem.start, self.model.layout.decisions
-        yield from (start, decisions.nominal)
-        reach = np.maximum(abs(decisions.nominal), 1)
-        lower = np.where(np.isfinite(decisions.lower), decisions.lower, decisions.nominal - reach)
-        upper = np.where(np.isfinite(decisions.upper), decisions.upper, decisions.nominal + reach)
-        yield from (upper, lower)
-        yield from self.context.rng("starts").uniform(lower, upper, (_RANDOM_STARTS, start.size))
+        start, ranges = self._problem.start, self.model.layout.decisions
+        yield from (start, ranges.nominal)
+        for end in (ranges.upper, ranges.lower):
+            yield np.where(np.isfinite(end), end, ranges.nominal)
+        count = _OTHER_STARTS[start.size > FEW_DECISIONS]
+        yield from ranges.spread(self.context.rng("starts"), count)
 
     def _first_workable(
         self, starts: Iterable[Array], error: SimulationError | None = None
@@ -157,6 +161,8 @@ class CuttingPlaneOptimizer(Optimizer[BackoffProblem, Candidate]):
         shares = (excess + self._problem.tightening) / scales
         # Where the limits conflict, only what is worse than the conflict changes the answer.
         floor = 0.0
+        if region is None and shares.max() <= 0:
+            floor = -np.inf  # From a safe start, the steps would run on blindly to the next edge.
         if region and not region.is_feasible:
             floor = _CLEARLY_WORSE * region.violation(iterate)
         noise, before = (region.aim if region else AIM) * scales, len(self._scenarios)
@@ -175,7 +181,8 @@ class CuttingPlaneOptimizer(Optimizer[BackoffProblem, Candidate]):
     ) -> Candidate:
         found: dict[str, Any] = {"point": region.iterate.point, "worst_cases": cases}
         if region.master_failed:
-            message = "The solver found no optimum of the master problem. Try another in [solvers]."
+            key = region.master.problem_class
+            message = f"The {key.upper()} solver found no optimum. Name another as solvers.{key}."
             return Candidate(status="failed", message=message, **found)
         if not converged:
             return Candidate(status="limit", message="The optimizer did not converge.", **found)
@@ -208,18 +215,5 @@ class CuttingPlaneOptimizer(Optimizer[BackoffProblem, Candidate]):
             if iterate.peaks[worst, row] > iterate.at_rest[row]:
                 peak = np.r_[iterate.gradient(worst, row), iterate.rise(worst, row)] / scale
                 rows.append(peak if iterate.whole_peaks else rows[-1] + peak)
-        decisions, centre, cuts = model.layout.decisions, point.decisions, np.array(rows)
-        by_slack = np.r_[-np.ones(len(cuts)), np.zeros(len(drifts))]
-        found = self.context.solve(
-            LinearProblem(
-                cost=np.r_[np.zeros(decisions.size), 1],
-                matrix=np.column_stack([np.vstack([cuts[:, :-1], drifts]), by_slack]),
-                row_lower=np.where(by_slack, -np.inf, 0),
-                row_upper=np.r_[-cuts[:, -1], np.zeros(len(drifts))],
-                lower=np.r_[decisions.lower - centre, 0],
-                upper=np.r_[decisions.upper - centre, np.inf],
-                name="least_violation",
-            )
-        )
-        is_solved = found.status == "optimal" and found.proven
-        return is_solved and (found.objective or 0) > _PROVEN_VIOLATION
+        drifts = np.column_stack([drifts, np.zeros(len(drifts))])
+        return least_violation(self.context, point.decisions, np.array(rows), drifts).is_proven

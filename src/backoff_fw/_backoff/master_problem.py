@@ -78,6 +78,8 @@ class MasterProblem(ABC):
     """What such steps do to the objective. A cost is the objective's in this unit, minimised."""
     excess_spans: Array
     """What such steps do to each constraint's excess at rest."""
+    problem_class: str = "nlp"
+    """The key of `[solvers]` that solves it."""
     retreat: float = 0.5
     """The share of a rejected step that the trust region allows next."""
 

@@ -2,165 +2,162 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import casadi as ca
 import numpy as np
 from attrs import evolve
 
-from backoff_fw._arrays import Array, or_one
+from backoff_fw._arrays import Array, distinct
+from backoff_fw._backoff.infeasibility import least_violation
+from backoff_fw._backoff.nominal_program import EQUAL_COST, NominalProgram, no_optimum
 from backoff_fw._backoff.steady_program import SteadyProgram
+from backoff_fw._backoff.survey import Sample, Survey
 from backoff_fw._errors import SimulationError, StudyError
 from backoff_fw._models.compiled import Compiled
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
 from backoff_fw._plugins.records import Candidate
-from backoff_fw._solvers.problems import LinearProblem, NonlinearProblem, Solution
+from backoff_fw._summary import show
 
-_RANDOM_STARTS = 3  # Beside the guess, against a poor local optimum. Each costs one NLP.
-_EQUAL_COST = 1e-7  # Of the cost's scale: optima that differ by a solver's tolerance.
-_LEAST_SCALE = 1e-3  # Of a constraint's terms, for one that the decisions hardly move.
-# Move limits, in widths of the decisions: the first, which is also the factor after each failure,
-# and the one at which the walk gives up.
-_FIRST_RADIUS, _SMALLEST_RADIUS = 0.25, 1e-6
-_INSIDE = 0.99  # Of a move limit: a shorter move was not stopped by it.
-_SHORT_STEPS = 60  # Enough to shrink the limit fully, and to walk on for a while.
+# The samples of a survey with few decisions, and with many: at first, and before giving up.
+_FIRST_SAMPLES, _LAST_SAMPLES = (64, 8), (1024, 128)
+_LEAST_STARTS, _MOST_STARTS = 3, 6  # Beside the guess. Each costs an NLP.
+_DISTINCT = 1e-4  # Of the cost's scale, or of its size: another optimum, and not a solver's error.
 
 
 def nominal_optimum(context: Context, starts: Sequence[Array] = ()) -> Candidate:
-    """The best of the local optima from `starts`, or from the guess and a few seeded points.
+    """The best of the local optima from `starts`, or from the guess and over the whole range.
 
     `infeasible` is proven, by an LP, only for an affine model.
     """
-    context.progress("Finding the nominal optimum")
-    search = _NominalSearch(context)
-    found = []
-    for start in starts or search.starts():
-        found.append(search.from_start(start))
-        if context.seconds_left() <= 0:
-            break
-    solved = [candidate for candidate in found if candidate.point is not None]
-    if not solved:
-        search.check_guess()
-        return search.with_proof(found[0])
-    costs = [context.model.layout.sense * c.point.objective for c in solved if c.point]
-    # Among equals the first wins, which is the one from the user's guess.
-    good_enough = min(costs) + _EQUAL_COST * search.program.cost_scale
-    return next(c for c, cost in zip(solved, costs, strict=True) if cost <= good_enough)
+    search = NominalSearch(context)
+    return search.best_from(starts) if len(starts) else search.best()
 
 
-class _NominalSearch:
+def warn_of_local_optima(context: Context, kind: str, objectives: Sequence[float]) -> None:
+    values = ", ".join(show(objective, 5) for objective in objectives)
+    context.warn(
+        f"Different starts lead to different local optima, with the {kind} objectives {values}. "
+        "The answer is the best that was found, and a better one may exist."
+    )
+
+
+class NominalSearch:
+    """A multi-start. `optima` has one point for each value of the objective found, best first."""
+
     def __init__(self, context: Context) -> None:
-        self._context = context
-        self._decisions = context.model.layout.decisions
+        self._context, self._steady = context, context.model.steady_states
+        context.progress("Finding the nominal optimum")
         try:
-            program = self.program = SteadyProgram(context.model, self._decisions.nominal)
+            self._programs = [
+                NominalProgram(context, SteadyProgram(context.model, self._steady.start))
+            ]
         except SimulationError as error:
-            advice = "Give guesses nearer to where the plant runs, or check that equation."
+            advice = (
+                "Other guesses and decisions gave none either. Check that equation, or give "
+                "guesses nearer to where the plant runs. A state that never rests needs `initial` "
+                "in place of its `guess`."
+            )
             raise StudyError.at(error.key, f"{error}. {advice}") from None
-        scales = or_one(np.maximum(program.excess_spans, _LEAST_SCALE * program.excess_terms))
-        self._rows = ca.vertcat(program.balances, program.excess / scales)
-        lower, upper = program.bounds(self._decisions.lower, self._decisions.upper)
-        self._problem = NonlinearProblem(
-            function=ca.Function("nominal", [program.x, ca.SX(0, 1)], [program.cost, self._rows]),
-            guess=np.zeros(lower.size),
-            lower=lower,
-            upper=upper,
-            row_lower=np.r_[np.zeros(program.balances.numel()), np.full(scales.size, -np.inf)],
-            row_upper=0,
-            name="nominal",
-        )
+        self.survey = Survey(context)
+        self.optima: list[OperatingPoint] = []
 
-    def check_guess(self) -> None:
-        """A solver cannot start where the objective or a limit gives no number."""
-        x, layout = self.program.x, self._context.model.layout
-        cost, excess = Compiled([x], [self.program.cost, self.program.excess])(np.zeros(x.numel()))
-        names = [re.split(r"[.[]", constraint.name)[0] for constraint in layout.constraints]
-        keys = ["model.objective", *(f"model.constraints.{name}" for name in names)]
-        for row in np.flatnonzero(~np.isfinite(np.concatenate([cost, excess])))[:1]:
-            message = "gives no number at the guesses' steady state. Mend it, or the guesses."
-            raise StudyError.at(keys[row], message)
+    def best(self) -> Candidate:
+        """From the guess and from the basins of a survey. A failure gets a finer survey."""
+        found = self.best_from([self._steady.start, *self._starts(_FIRST_SAMPLES)])
+        if found.point is None and self._context.model.is_affine:
+            found = self._by_linear_program(found)
+        elif found.point is None:
+            again = self.best_from(self._starts(_LAST_SAMPLES))
+            found = again if again.point or found.status == "infeasible" else found
+        if found.point is None:
+            self._programs[0].check_guess()
+        elif len(self.optima) > 1:
+            warn_of_local_optima(self._context, "nominal", [p.objective for p in self.optima])
+        return found
 
-    def starts(self) -> list[Array]:
-        guess, widths = self._decisions.nominal, self.program.widths
-        lower = np.maximum(self._decisions.lower, guess - widths)
-        upper = np.minimum(self._decisions.upper, guess + widths)
-        rng = self._context.rng("nominal starts")
-        return [guess, *rng.uniform(lower, upper, (_RANDOM_STARTS, guess.size))]
-
-    def from_start(self, start: Array) -> Candidate:
-        """One NLP; or a walk in short steps, where that fails or lands on another branch."""
-        program, decisions = self.program, self._decisions
-        radius, reached = np.inf, Candidate(status="failed", message="No steady optimum was found.")
-        for _ in range(_SHORT_STEPS):
-            reach = radius * program.widths
-            lower, upper = program.bounds(
-                np.maximum(decisions.lower, start - reach),
-                np.minimum(decisions.upper, start + reach),
-            )
-            try:
-                guess = program.encode(start)
-            except SimulationError:
-                return reached
-            if not np.isfinite(np.hstack(self._problem.evaluate(guess))).all():
-                return reached
-            problem = self._problem.changed(guess=guess, lower=lower, upper=upper)
-            found = self._context.solve(problem)
-            if found.status in ("infeasible", "unbounded") or self._context.seconds_left() <= 0:
-                return reached if reached.point else _no_optimum(found)
-            point = self._point_of(found)
-            if point is None:
-                if found.status != "optimal" and not reached.point:
-                    reached = _no_optimum(found)
-                radius = _FIRST_RADIUS * min(radius, 1)
-                if radius < _SMALLEST_RADIUS:
-                    break
-                continue
-            reached = Candidate(status="solved", point=point)
-            if np.all(abs(point.decisions - start) < _INSIDE * reach):
+    def best_from(self, starts: Iterable[Array]) -> Candidate:
+        """The best optimum so far, or why there is none. Among equals the first wins."""
+        found = []
+        for start in distinct(starts):
+            found.append(self._from_start(start))
+            if self._context.seconds_left() <= 0:
                 break
-            start = point.decisions
-        return reached
+        for candidate in found:
+            if candidate.point:
+                self._add_optimum(candidate.point)
+        if self.optima:
+            return Candidate(status="solved", point=self.optima[0])
+        return self._verdict(found)
 
-    def _point_of(self, found: Solution) -> OperatingPoint | None:
-        if found.status != "optimal" or found.x is None:
-            return None
-        try:
-            point = self._context.model.steady_states.at(self.program.decode(found.x))
-        except SimulationError:
-            return None
-        return point if self.program.agrees(found.x, point) else None
+    def violation(self, sample: Sample) -> float:
+        """The largest scaled excess at rest, or zero."""
+        return float(np.max(sample.excess / self._programs[0].scales, initial=0))
 
-    def with_proof(self, candidate: Candidate) -> Candidate:
-        """On an affine model an LP settles what a local solver could not."""
-        if not self._context.model.is_affine or candidate.status == "limit":
-            return candidate
-        p, x = self._problem, self.program.x
-        gradient = ca.gradient(self.program.cost, x)
-        linear = Compiled([x], [self._rows, ca.jacobian(self._rows, x), gradient], (1,))
-        rows, matrix, cost = linear(p.guess)
-        found = self._context.solve(
-            LinearProblem(
-                cost=cost if gradient.is_constant() else 0 * cost,
-                matrix=matrix,
-                row_lower=p.row_lower - rows,
-                row_upper=p.row_upper - rows,
-                lower=p.lower,
-                upper=p.upper,
-                name="nominal",
-            )
+    def differ(self, one: float, other: float) -> bool:
+        """Whether two values of the objective are clearly not the same."""
+        scale = self._programs[-1].program.cost_scale
+        return abs(one - other) > _DISTINCT * min(
+            scale, max(abs(one), abs(other), _DISTINCT * scale)
         )
-        if found.status in ("infeasible", "unbounded"):
-            return evolve(_no_optimum(found), proven=found.proven)
-        return candidate
 
+    def _starts(self, samples: tuple[int, int]) -> list[Array]:
+        survey = self.survey
+        survey.extend(samples[0] if survey.is_dense else samples[1])
+        ranked = sorted(survey.samples, key=lambda sample: (self.violation(sample), sample.cost))
+        basins = [sample.decisions for sample in survey.basins(ranked)[:_MOST_STARTS]]
+        others = [] if survey.is_dense else [sample.decisions for sample in survey.samples]
+        return distinct([*basins, *others])[: max(len(basins), _LEAST_STARTS)]
 
-def _no_optimum(found: Solution) -> Candidate:
-    if found.status == "infeasible":
-        message = "No steady state meets the limits, even without a disturbance."
-        return Candidate(status="infeasible", message=message)
-    message = f"The solver stopped before the nominal optimum ({found.message})."
-    if found.status == "unbounded":
-        message = "The objective is unbounded. Give the decisions a min and a max."
-    return Candidate(status="limit" if found.status == "limit" else "failed", message=message)
+    def _from_start(self, start: Array) -> Candidate:
+        """Once more from its end, if the plant has quite other sizes there than at the start."""
+        try:
+            first = self._program_at(start)
+            found = first.from_start(start)
+            if found.point and (second := self._program_at(found.point.decisions)) is not first:
+                again = second.from_start(found.point.decisions)
+                return again if again.point else found
+        except SimulationError as error:
+            return Candidate(status="failed", message=f"There is {error}.")
+        return found
+
+    def _program_at(self, decisions: Array) -> NominalProgram:
+        """A solver derives each new NLP afresh, so one that is scaled well enough serves again."""
+        program = SteadyProgram(self._context.model, decisions)
+        for known in self._programs:
+            if known.program._is_like(program):
+                return known
+        self._programs.append(NominalProgram(self._context, program))
+        return self._programs[-1]
+
+    def _add_optimum(self, point: OperatingPoint) -> None:
+        sense, scale = self._context.model.layout.sense, self._programs[-1].program.cost_scale
+        same = [p for p in self.optima if not self.differ(p.objective, point.objective)]
+        if all(sense * (p.objective - point.objective) > EQUAL_COST * scale for p in same):
+            others = [p for p in self.optima if p not in same]
+            self.optima = sorted([*others, point], key=lambda p: sense * p.objective)
+
+    def _verdict(self, found: list[Candidate]) -> Candidate:
+        """A sample within the limits refutes `infeasible`: the failure is then the solver's."""
+        conflicts = [candidate for candidate in found if candidate.status == "infeasible"]
+        if conflicts and all(map(self.violation, self.survey.samples)):
+            return conflicts[0]
+        failures = [candidate for candidate in found if candidate.status != "infeasible"]
+        return next(iter(failures), no_optimum("failed", "it found no point within the limits"))
+
+    def _by_linear_program(self, found: Candidate) -> Candidate:
+        """On an affine model an LP in the decisions alone settles what a local solver could not."""
+        steady, start = self._steady, self._steady.start
+        root, rest = steady.solve(start), self._context.model.layout.guesses[-1].size
+        symbols, excess = [steady.variables, steady.decisions], steady.values.excess
+        linear = Compiled(symbols, [excess, *(ca.jacobian(excess, s) for s in symbols)], (1, 2))
+        at_start, by_root, by_decisions = linear(root, start)
+        moves = steady.roots.jacobian(root, start)
+        rows = np.column_stack([by_decisions + by_root @ moves, at_start])
+        rows /= self._programs[0].scales[:, None]
+        drifts = np.column_stack([moves[rest:], root[rest:]])
+        least = least_violation(self._context, start, rows, drifts)
+        if least.is_proven:
+            return evolve(no_optimum("infeasible"), proven=found.status == "infeasible")
+        return found if least.decisions is None else self.best_from([least.decisions])

@@ -13,6 +13,7 @@ from backoff_fw._models.steady import OperatingPoint
 _NEGLIGIBLE_VALUE = 1e-6  # Of how far the decisions move a variable: it is zero but for rounding.
 _LEAST_COST_SCALE = 1e-4  # Of the cost's terms. At an inner optimum its gradient is zero.
 _ON_A_BOUND = 1e-9  # Of a width: an interior-point solver stops just short.
+_ALIKE = 2  # Decades by which scales may be off before a solver's tolerance means something else.
 _SAME_BRANCH = 1e-4  # In scaled units: well above a solver's error.
 
 
@@ -79,6 +80,10 @@ class SteadyProgram:
         """Whether the steady state in a solver's `x` is the point's, and not another branch."""
         own = self._scaled(point.decisions, self._steady.variables_of(point))
         return bool(np.all(abs(own - x) <= _SAME_BRANCH * (1 + abs(x))))
+
+    def _is_like(self, other: SteadyProgram) -> bool:
+        ratios = np.append(self._scales / other._scales, self.cost_scale / other.cost_scale)
+        return bool(np.all(abs(np.log10(ratios)) < _ALIKE))
 
     def _scaled(self, decisions: Array, variables: Array) -> Array:
         return np.asarray((np.concatenate([decisions, variables]) - self._origin) / self._scales)

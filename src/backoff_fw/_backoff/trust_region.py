@@ -95,7 +95,7 @@ class TrustRegion(Generic[AnyIterate]):
         This is algorithm 6.1.1 of Conn, Gould and Toint (2000), with an exact penalty function as
         the merit, and a radius for each decision.
         """
-        radius, self._price = np.ones(self.master.widths.size), 0.0
+        radius, self._price, self.edge = np.ones(self.master.widths.size), 0.0, None
         for _ in range(max_steps):
             self._context.check_time()
             self._context.progress(f"Optimising: objective {self.iterate.point.objective:.6g}")

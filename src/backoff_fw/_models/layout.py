@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from attrs import evolve, field, frozen
 
-from backoff_fw._arrays import Array, or_one
+from backoff_fw._arrays import Array, latin_hypercube, or_one
 from backoff_fw._study.schema import Figures
 
 _WIDEST_RANGE = 1e4  # In values. A range that is written wider is only meant to be out of the way.
@@ -96,6 +96,24 @@ class Variables:
         """A unit for each element near `vector`: its range, or its size where that says nothing."""
         span, size = self.upper - self.lower, or_one(np.maximum(abs(vector), abs(self.nominal)))
         return np.where((span > 0) & (span < _WIDEST_RANGE * size), span, size)
+
+    def spread(self, rng: np.random.Generator, count: int) -> Array:
+        """Rows that cover the ranges evenly, and an open range by orders of magnitude.
+
+        A range far wider than its guess may be meant or not, so it gets rows of both kinds.
+        """
+        shares, span = latin_hypercube(rng, count, self.size), self.upper - self.lower
+        is_closed = np.isfinite(span)
+        even = np.where(is_closed, self.lower, 0) + shares * np.where(is_closed, span, 0)
+        side = np.where(self.nominal == self.lower, shares, 2 * shares - 1)
+        side = np.where(self.nominal == self.upper, -shares, side)
+        away = np.sign(side) * (side / (1 - abs(side))) ** 2 * or_one(abs(self.nominal))
+        # What would pass a bound only nears it.
+        room = np.where(side > 0, self.upper - self.nominal, self.nominal - self.lower)
+        open_ended = self.nominal + away / (1 + abs(away) / or_one(room))
+        is_wide = self.natural_steps(self.nominal) < span
+        is_open = ~is_closed | (is_wide & (np.arange(count) % 2 == 0)[:, None])
+        return np.asarray(np.clip(np.where(is_open, open_ended, even), self.lower, self.upper))
 
     def by_name(self, vector: Array) -> dict[str, Any]:
         """A number for each scalar and a list for each vector, as results hold them."""

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
+from contextlib import suppress
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from backoff_fw._arrays import Array, finite, or_one
+from backoff_fw._arrays import Array, Mask, finite, or_one
 from backoff_fw._models.compiled import Compiled
 
 _SHORTEST_STRIDE = 1 / 128  # Of a path. What a shorter one cannot follow is a kink or a fold.
@@ -19,6 +21,10 @@ _ROUNDING = 2e-15  # Of an equation's terms.
 _TINY_STEP, _TINY_STEPS = 1e-10, 3  # Where rounding is larger, a few such steps end the iteration.
 _STEEPEST = 1e8  # Stands for an infinite derivative, as of a square root at zero.
 _LEAST_SQUARES = {"gtol": 1e-15, "max_nfev": 200}  # A flat residual must not pass for a root.
+_RELAXATION = 0.1  # Of the fastest time constant: the lag with which algebraic equations follow.
+_FOR_EVER = 1e15  # In such lags. Implicit steps grow tenfold at a time, so this costs little.
+_SETTLING_ERROR = 1e-2  # Only the end of the path matters, and Newton's method polishes that.
+_SETTLING_STEPS = 300  # A plant that needs more at that error runs away or oscillates.
 
 
 def solve_balanced(matrix: Array, right: Array) -> Array:
@@ -36,23 +42,26 @@ class Roots:
     def __init__(self, y: Any, p: Any, equations: Any, guess: Array) -> None:
         partials = [ca.jacobian(equations, y), ca.jacobian(equations, p)]
         self.evaluate = Compiled([y, p], [equations, *partials], matrices=(1, 2))
+        self.are_linear = bool(not ca.depends_on(partials[0], y) and equations.is_smooth())
+        """Whether there can be no second root."""
         self._size = or_one(abs(guess))
 
     def solve(self, y: Array, p: Array) -> Array | None:
         """A root near `y`, or None."""
         with np.errstate(all="ignore"):
-            root = self._newton(y, p)
-            return root if root is not None else self._newton(self._least_squares(y, p), p)
+            root = self.polish(y, p)
+            return root if root is not None else self.polish(self._least_squares(y, p), p)
 
     def jacobian(self, y: Array, p: Array) -> Array:
         """dy/dp at a root, by the implicit function theorem."""
         _, by_y, by_p = self.evaluate(y, p)
         return -solve_balanced(by_y, by_p)
 
-    def follow(self, y: Array, start: Array, end: Array) -> Array | None:
+    def follow(self, y: Array, start: Array, end: Array, *, jump: bool = True) -> Array | None:
         """The root at `end` on the branch that passes through the root `y` at `start`.
 
-        This is continuation, with Euler's predictor and Newton's corrector.
+        This is continuation, with Euler's predictor and Newton's corrector. Where the branch ends,
+        a search for another is slow, and is made only with `jump`.
         """
         done, stride, path = 0.0, 1.0, end - start
         while done < 1:
@@ -60,19 +69,62 @@ class Roots:
             with np.errstate(all="ignore"):
                 move = finite(self.jacobian(y, start + done * path) @ (stride * path))
                 target = end if done + stride >= 1 else start + (done + stride) * path
-                root = self._newton(y + move, target)
+                root = self.polish(y + move, target)
             allowed = _OF_THE_MOVE * abs(move) + _OF_THE_SIZE * np.maximum(self._size, abs(y))
             if root is None or np.any(abs(root - y - move) > allowed):
                 if stride > _SHORTEST_STRIDE:
                     stride /= 2
                     continue
-                root = self.solve(y, target)  # A kink, or the end of the branch.
+                if root is None and jump:  # A kink, or the end of the branch.
+                    root = self.solve(y, target)
                 if root is None:
                     return None
             y, done, stride = root, done + stride, 2 * stride
         return y
 
-    def _newton(self, y: Array, p: Array) -> Array | None:
+    def settle(self, y: Array, p: Array, is_rate: Mask) -> Array | None:
+        """The root that `y` comes to, if the equations marked `is_rate` are its rates; or None.
+
+        The other equations relax by Newton's method, faster than any rate. This is the flow behind
+        pseudo-transient continuation (Kelley and Keyes, 1998).
+        """
+        from scipy.integrate import BDF
+
+        def flow(at: Array) -> tuple[Array, Array]:
+            value, by_y, _ = self.evaluate(at, p)
+            by_y = finite(by_y)
+            both = solve_balanced(np.diag(is_rate) - lag * by_y, np.column_stack([value, by_y]))
+            return both[:, 0], finite(both[:, 1:])
+
+        lag = _RELAXATION / (
+            abs(finite(np.diag(self.evaluate(y, p)[1]))[is_rate]).max(initial=0) or 1
+        )
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            if not np.isfinite(flow(y)[0]).all():
+                return None
+            solver = BDF(
+                lambda _, at: flow(at)[0],
+                0,
+                y,
+                _FOR_EVER * lag,
+                rtol=_SETTLING_ERROR,
+                atol=_SETTLING_ERROR**2 * self._size,
+                jac=lambda _, at: flow(at)[1],
+                first_step=_RELAXATION * lag,
+            )
+            with suppress(ValueError):  # It ran away, beyond the range of numbers.
+                for _ in range(_SETTLING_STEPS):
+                    if solver.step() or solver.status != "running":
+                        break
+            return self.polish(solver.y, p)
+
+    def held_by(self, equations: Mask) -> Mask:
+        """The variables that occur in any of some equations."""
+        rows, columns = self.evaluate.function.sparsity_out(1).get_triplet()
+        return np.bincount(columns, equations[rows], equations.size) > 0
+
+    @np.errstate(all="ignore")
+    def polish(self, y: Array, p: Array) -> Array | None:
         """Newton's steps to full precision, which a library's tolerances do not promise."""
         tiny_steps = 0
         for _ in range(_NEWTON_STEPS):

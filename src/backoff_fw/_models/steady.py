@@ -9,8 +9,9 @@ import casadi as ca
 import numpy as np
 from attrs import frozen
 
-from backoff_fw._arrays import Array, finite, or_one, ruiz_divisors
+from backoff_fw._arrays import Array, Mask, finite, or_one, ruiz_divisors
 from backoff_fw._errors import SimulationError
+from backoff_fw._models.anchor import Anchor, AnchorSearch
 from backoff_fw._models.compiled import Compiled
 from backoff_fw._models.layout import Layout
 from backoff_fw._models.roots import Roots
@@ -19,11 +20,12 @@ from backoff_fw._models.symbols import Values
 # An imbalance is rounding below these shares, of its own equation's terms and of the largest's.
 _DRIFT, _SHARED_DRIFT = 1e-9, 1e-13
 # In guesses, how far from them the Jacobian is sampled. One saturated valve must not pass for an
-# integrator, so some are far away. The decisions move by a hundredth as much.
+# integrator, so some are far away. Nor must a flow that is guessed at zero, so the decisions vary.
 _SPREADS = (0, 0.01, 0.1, 0.5, 0.5, 0.9, 3, 3, 30)
 _SINGULAR = 1e-13  # Of the largest singular value: little above rounding, as plants can be stiff.
 _NO_PART = 1e-12  # An entry of a null vector that is rounding.
 _ORTHOGONAL = 1e-9  # An amount that changes less along an open direction cannot fix it.
+_BALANCING_STEPS = 8  # Newton's. Most balances are linear, and need one.
 _PASSES = 8  # Of equilibration. Each takes the root of what imbalance is left.
 
 
@@ -53,7 +55,7 @@ class SteadyStates:
 
     def __init__(self, layout: Layout, equations: Any) -> None:
         self._layout = layout
-        x, z, u, v, w, guess = layout.guesses
+        x, _, u, v, w, guess = layout.guesses
         rest = ca.SX.sym("rest", guess.size)
         self.decisions = ca.SX.sym("decisions", u.size)
         states, unknowns = ca.vertsplit(rest, [0, x.size, guess.size])
@@ -62,7 +64,7 @@ class SteadyStates:
         pinned = layout.states.stack("pinned")
         rows = [states[i] - x[i] if pinned[i] else change[i] for i in range(x.size)]
         balances = ca.vertcat(ca.SX(0, 1), *rows, self.values.residuals)
-        left, amounts = _open_directions(rest, self.decisions, balances, guess, u, z.size)
+        left, amounts, self._is_open = _open_directions(rest, self.decisions, balances, layout)
         self.imbalances = ca.SX.sym("imbalance", left.shape[1])
         self.variables = ca.vertcat(rest, self.imbalances)
         self.equations = ca.vertcat(
@@ -72,32 +74,54 @@ class SteadyStates:
         self.guess: Array = np.concatenate([guess, np.zeros(left.shape[1])])
         self._left = left
         self.roots = Roots(self.variables, self.decisions, self.equations, self.guess)
-        self._objective = Compiled([self.variables, self.decisions], [self.values.objective])
+        self._is_rate = np.r_[pinned == 0, np.zeros(self.guess.size - x.size, bool)]
+        self._scores = Compiled(
+            [self.variables, self.decisions], [self.values.objective, self.values.excess]
+        )
 
     def at(self, decisions: Array) -> OperatingPoint:
         """The operating point, or a `SimulationError` that says why there is none."""
         root = self.solve(decisions)
-        size = self._layout.guesses[-1].size
-        by_rest, by_decisions = map(finite, self.roots.evaluate(root, decisions)[1:])
-        terms = abs(by_rest[:size]) @ abs(root) + abs(by_decisions[:size]) @ abs(decisions)
-        drift = abs(self._left @ root[size:])
-        if np.any(drift > _DRIFT * terms + _SHARED_DRIFT * terms.max(initial=0) + 1e-300):
-            key, label = equation_key(self._layout, int(np.argmax(drift)))
+        if (drifts := self._drifts(root, decisions)).any():
+            key, label = equation_key(self._layout, int(np.argmax(abs(drifts))))
             raise SimulationError(f"no steady state: {label} drifts at these decisions", key=key)
-        states, unknowns = np.split(root[:size], [self._layout.states.size])
-        objective = float(self._objective(root, decisions)[0][0])
+        states, unknowns = np.split(root[: drifts.size], [self._layout.states.size])
+        objective = float(self._scores(root, decisions)[0][0])
         return OperatingPoint(np.array(decisions, dtype=float), states, unknowns, objective)
 
     def solve(self, decisions: Array) -> Array:
         """The values of `variables`, whatever the imbalances come to."""
         root = None
-        if self._anchor is not None:
-            root = self.roots.follow(self._anchor, self._layout.decisions.nominal, decisions)
+        if anchor := self._anchor:
+            root = self.roots.follow(anchor.root, anchor.decisions, decisions)
         if root is None:
             root = self.roots.solve(self.guess, decisions)
+        if root is None:  # Past the end of its branch, a plant settles on another if it has one.
+            root = self.roots.settle(
+                anchor.root if anchor else self.guess, decisions, self._is_rate
+            )
         if root is None:
             raise self._no_root(decisions)
         return root
+
+    def balanced(self, decisions: Array) -> Array:
+        """The decisions, moved within their ranges just enough that no integrator drifts."""
+        count, ranges = self.imbalances.numel(), self._layout.decisions
+        for _ in range(_BALANCING_STEPS if count else 0):
+            root = self.solve(decisions)
+            if not self._drifts(root, decisions).any():
+                break
+            room = np.minimum(decisions - ranges.lower, ranges.upper - decisions)
+            room = np.minimum(room, ranges.natural_steps(decisions))
+            jacobian = finite(self.roots.jacobian(root, decisions)[-count:]) * room
+            decisions = decisions - room * np.linalg.lstsq(jacobian, root[-count:])[0]
+            decisions = np.clip(decisions, ranges.lower, ranges.upper)
+        return decisions
+
+    @property
+    def start(self) -> Array:
+        """The decisions' guesses; or others, where the plant has no steady state at those."""
+        return self._anchor.decisions if self._anchor else self._layout.decisions.nominal
 
     def variables_of(self, point: OperatingPoint) -> Array:
         return np.concatenate([point.rest, np.zeros(self.imbalances.numel())])
@@ -107,8 +131,22 @@ class SteadyStates:
         return self.roots.jacobian(self.variables_of(point), point.decisions)[: point.rest.size]
 
     @cached_property
-    def _anchor(self) -> Array | None:
-        return self.roots.solve(self.guess, self._layout.decisions.nominal)
+    def _anchor(self) -> Anchor | None:
+        search = AnchorSearch(self.roots, self._layout, self.guess, self._is_rate)
+        return search.find(lambda root, at: bool(np.all(self._scores(root, at)[1] <= 0)))
+
+    def _drifts(self, root: Array, decisions: Array) -> Array:
+        """What the imbalances leave of each rate and residual; zero where that is rounding."""
+        size = len(self._left)
+        drifts = self._left @ root[size:]
+        if not drifts.any():
+            return drifts
+        by_rest, by_decisions = map(finite, self.roots.evaluate(root, decisions)[1:])
+        terms = abs(by_rest[:size]) @ abs(root) + abs(by_decisions[:size]) @ abs(decisions)
+        rounding = _DRIFT * terms + _SHARED_DRIFT * terms.max(initial=0) + 1e-300
+        drifts = np.where(abs(drifts) > rounding, drifts, 0)
+        # A state that feeds an integrator shares in its imbalance, but would itself come to rest.
+        return drifts * self._is_open if drifts[self._is_open].any() else drifts
 
     def _no_root(self, decisions: Array) -> SimulationError:
         value, jacobian, _ = self.roots.evaluate(self.guess, decisions)
@@ -135,22 +173,27 @@ def _sparse(matrix: Array) -> Any:
 
 
 def _open_directions(
-    rest: Any, decisions: Any, balances: Any, guess: Array, u: Array, unknowns: int
-) -> tuple[Array, Array]:
-    """Sums of the equations that no state affects, and the amounts to hold for them, as columns."""
-    none = np.zeros((guess.size, 0))
+    rest: Any, decisions: Any, balances: Any, layout: Layout
+) -> tuple[Array, Array, Mask]:
+    """Sums of the equations that no state affects, and the amounts to hold for them, as columns.
+
+    Last come the variables that the equations leave open.
+    """
+    guess, unknowns = layout.guesses[-1], layout.unknowns.size
+    none = np.zeros((guess.size, 0)), np.zeros((guess.size, 0)), np.zeros(guess.size, bool)
     if not guess.size:
-        return none, none
+        return none
     jacobian = Compiled([rest, decisions], [ca.jacobian(balances, rest)], matrices=(0,))
     size = or_one(abs(guess))
     rng = np.random.default_rng(0)
+    trials = [layout.decisions.nominal, *layout.decisions.spread(rng, len(_SPREADS) - 1)]
     samples = [
-        jacobian(guess + spread * size * rng.uniform(-1, 1, guess.size), u * (1 + spread / 100))[0]
-        for spread in _SPREADS
+        jacobian(guess + spread * size * rng.uniform(-1, 1, guess.size), u)[0]
+        for spread, u in zip(_SPREADS, trials, strict=True)
     ]
     samples = [sample * size for sample in samples if np.isfinite(sample).all()]
     if not samples or not all(_left_null_space(sample).size for sample in samples):
-        return none, none
+        return none
     left = _left_null_space(np.hstack([s / max(abs(s).max(), 1e-300) for s in samples]))
     right = _left_null_space(samples[0].T)[:, : left.shape[1]] * size[:, None]
     amounts = left.copy()
@@ -159,7 +202,7 @@ def _open_directions(
     rank = np.linalg.matrix_rank(amounts.T @ right, _ORTHOGONAL * abs(right).max(initial=0))
     if rank < left.shape[1]:
         amounts = right / size[:, None] ** 2
-    return left, amounts
+    return left, amounts, abs(right).sum(axis=1) > 0
 
 
 def _left_null_space(matrix: Array) -> Array:

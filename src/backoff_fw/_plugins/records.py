@@ -9,7 +9,7 @@ from typing import Any, Literal, Self, TypeAlias
 import numpy as np
 from attrs import field, frozen
 
-from backoff_fw._arrays import Array, Indices
+from backoff_fw._arrays import Array, Indices, latin_hypercube
 from backoff_fw._control.predictive_loop import PredictiveLoop
 from backoff_fw._models.layout import Variables
 from backoff_fw._models.model import Model
@@ -59,8 +59,7 @@ class Box:
 
     def latin_hypercube(self, rng: np.random.Generator, count: int) -> Array:
         """Random rows, with one in each of `count` equal slices of every range."""
-        strata = rng.permuted(np.tile(np.arange(count), (self.free.size, 1)), axis=1).T
-        return self._along_free((strata + rng.random(strata.shape)) / count)
+        return self._along_free(latin_hypercube(rng, count, self.free.size))
 
     def _along_free(self, shares: Array) -> Array:
         full = np.zeros((len(shares), self.nominal.size))
