@@ -64,6 +64,7 @@ class TableModel(ExplicitModel):
         super().__init__(layout, equations, matrices)
         self.options = options
         self.unused_parameters = frozenset(options.parameters.keys() - scope.used)
+        self.keys_read = scope.keys_read
 
     def _output_limits(self, values: Any) -> list[tuple[Constraint, Any]]:
         outputs = self.draft.outputs

@@ -37,6 +37,9 @@ class Scope:
         self.symbols = Symbols.of(layout)
         self.mistakes: list[Mistake] = []
         self.used: set[str] = set()
+        self.keys_read: dict[str, set[str]] = {}
+        """By the key of each name and expression, the keys of the names that it reads."""
+        self._reading: set[str] = set()
         self.keep_alive: list[Any] = []
         self._layout = layout
         self._values: dict[str, Any] = {}
@@ -126,6 +129,7 @@ class Scope:
 
     @contextmanager
     def _at(self, key: str) -> Iterator[None]:
+        self._reading = self.keys_read.setdefault(key, set())
         try:
             yield
         except ExpressionError as error:
@@ -140,6 +144,7 @@ class Scope:
         if not NAME.fullmatch(name):
             self.report(key, "is no usable name. Use letters, digits and _, with a letter first.")
         self._keys[name] = key
+        self.keys_read.setdefault(key, set())
         return True
 
     def _names_in(self, expression: Expression) -> set[str]:
@@ -160,6 +165,7 @@ class Scope:
     def _sides(self, expression: Expression) -> tuple[list[Any], tuple[str, ...]]:
         names = self._names_in(expression)
         self.used |= names
+        self._reading.update(self._keys[name] for name in names if name in self)
         if names & self._broken:
             raise _AlreadyReported
         if callable(expression):

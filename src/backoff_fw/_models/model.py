@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Set
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
 
 import casadi as ca
@@ -41,6 +42,9 @@ class Model(Component):
 
     unused_parameters: frozenset[str] = frozenset()
     """Parameters that no equation reads, so that a misspelt `--set` can be refused."""
+
+    keys_read: Mapping[str, Set[str]] = MappingProxyType({})
+    """`Scope.keys_read`, so that a parameter or definition that serves nothing gets a warning."""
 
     def __init__(self, options: Any = None) -> None:
         self.options = options
