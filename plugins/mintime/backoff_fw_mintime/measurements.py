@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from attrs import frozen
 
-from backoff_fw.api import Array, Context, Indices, Mask, SimulationError
+from backoff_fw.api import Array, Context, Indices, Layout, Mask, SimulationError
 from backoff_fw.control import markov_parameters
 from backoff_fw_mintime.plant import HUGE, Plant
 from backoff_fw_mintime.records import NEVER, Event
@@ -111,6 +111,15 @@ def information_pattern(
     return InformationPattern(*times, *pairs)
 
 
+def measurement_keys(layout: Layout) -> Iterator[str]:
+    """The keys by which the controller sees less than every output at once."""
+    for output in layout.outputs:
+        if not output.measured:
+            yield f"model.outputs.{output.name}.measured"
+        elif np.any(output.delay):
+            yield f"model.outputs.{output.name}.measurement_delay"
+
+
 def _of_upsets(context: Context, sensors: Sensors, events: Sequence[Event]) -> tuple[Indices, ...]:
     """The fields of `InformationPattern`, for steps in the disturbances."""
     settings, plant = context.settings_as(MinTimeSettings), sensors.plant
@@ -123,6 +132,17 @@ def _of_upsets(context: Context, sensors: Sensors, events: Sequence[Event]) -> t
         identification, learned = _identify_single(records, steps, detection)
     else:
         identification, learned = _identify_corners(records, steps)
+    for key, measured in (("detection_time", detection), ("identification_time", identification)):
+        given, keys = getattr(settings, key), ", ".join(measurement_keys(plant.layout))
+        if (
+            keys
+            and given is not None
+            and np.any(plant.samples(given) < measured[steps.any(axis=1)])
+        ):
+            context.warn(
+                f"study.{key} is sooner than the measurements allow, and overrules {keys}. "
+                "A controller that has only those measurements may need longer."
+            )
     if settings.detection_time is not None:
         detection = np.full(len(events), plant.samples(settings.detection_time))
         shared = np.maximum(shared, detection)
