@@ -22,6 +22,7 @@ from backoff_fw._plugins.method import Answer
 from backoff_fw._plugins.portable import portable
 from backoff_fw._plugins.preparation import prepare
 from backoff_fw._plugins.registry import Registry
+from backoff_fw._plugins.run_use import foresee_unused, note_unused, parts_that_ran
 from backoff_fw._result import RESULT_FORMAT, Result
 from backoff_fw._solvers.export import MpsExport
 from backoff_fw._study.study import Study, as_study, located
@@ -30,9 +31,12 @@ from backoff_fw._study.study import Study, as_study, located
 def check(study: Study | str | PathLike[str], *, registry: Registry | None = None) -> Context:
     """Raise `StudyError` with all of a study's mistakes. Nothing is solved.
 
-    The context that is returned holds the model and the parts, ready to be used on their own.
+    The context that is returned holds the `warnings`, and the model and the parts, ready to be
+    used on their own.
     """
-    return prepare(as_study(study), registry or Registry())
+    context = prepare(as_study(study), registry or Registry())
+    foresee_unused(context._run)
+    return context
 
 
 def run(
@@ -65,6 +69,7 @@ def conclude(context: Context, work: Callable[[], Answer]) -> Result:
             answer = Answer("failed", message=f"The plant could not be simulated: {error}.")
         except SolverError as error:
             answer = Answer("failed", message=str(error))
+    note_unused(state, finished=answer.status in ("solved", "infeasible"))
     return Result(
         {
             "format": RESULT_FORMAT,
@@ -74,7 +79,7 @@ def conclude(context: Context, work: Callable[[], Answer]) -> Result:
             "message": answer.message,
             "time_unit": context.model.layout.time_unit,
             **answer.values,
-            "warnings": state.warnings + (state.export.warnings if state.export else []),
+            "warnings": context.warnings + (state.export.warnings if state.export else []),
             "provenance": _provenance(state),
         }
     )
@@ -92,7 +97,7 @@ def _provenance(state: Run) -> dict[str, Any]:
         "method": state.method.name,
         "parts": {
             role: {"name": c.part.name, "origin": origins[c.part], **attrs.asdict(c.options)}
-            for role, c in state.parts.items()
+            for role, c in parts_that_ran(state).items()
         },
         "solvers": {
             problem_class: {
@@ -102,6 +107,7 @@ def _provenance(state: Run) -> dict[str, Any]:
                 **attrs.asdict(solver.tally),
             }
             for problem_class, solver in state.solvers_used.items()
+            if solver.tally.solves
         },
         "seed": state.settings.seed,
         "study": portable(state.study, state.registry).tables,

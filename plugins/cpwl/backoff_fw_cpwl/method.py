@@ -15,6 +15,7 @@ class Cpwl(BackoffMethod):
 
     name = "cpwl"
     needs = BackoffMethod.needs | {"continuous_model"}
+    features_used = BackoffMethod.features_used
     parts: ClassVar = {
         "approximator": "cpwl",
         "simulator": "sectors",

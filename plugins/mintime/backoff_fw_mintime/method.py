@@ -9,12 +9,20 @@ from typing import ClassVar
 
 import numpy as np
 
-from backoff_fw.api import Answer, Method, Mistake, SimulationError, StudyError, TimeLimitError
+from backoff_fw.api import (
+    Answer,
+    Layout,
+    Method,
+    Mistake,
+    SimulationError,
+    StudyError,
+    TimeLimitError,
+)
 from backoff_fw.control import split_delay
 from backoff_fw_mintime import summary
 from backoff_fw_mintime.controllers import branches
 from backoff_fw_mintime.events import event_mistakes, list_events
-from backoff_fw_mintime.measurements import Sensors, information_pattern
+from backoff_fw_mintime.measurements import Sensors, information_pattern, measurement_keys
 from backoff_fw_mintime.planner import EventOutcome, Planner, Reason
 from backoff_fw_mintime.plant import Plant
 from backoff_fw_mintime.program import SolverStopped
@@ -36,6 +44,9 @@ class MinTime(Method):
     Settings = MinTimeSettings
     parts: ClassVar[Mapping[str, str]] = {"optimizer": "bisection"}
     needs = frozenset({"min_time"})
+    features_used = frozenset(
+        {"decisions", "disturbances", "constraints", "inputs", "measurements", "lp", "milp", "nlp"}
+    )
     summarize = staticmethod(summary.summarize)
     charts = staticmethod(summary.charts)
 
@@ -50,6 +61,8 @@ class MinTime(Method):
             )
             raise StudyError.at("plugins.optimizer", message)
         self._check_rest()
+        if keys := ", ".join(_keys_for_disturbances(self._settings, plant.layout)):
+            self.context.warn(f"Not used: {keys}. Without disturbances there is nothing to detect.")
 
     def run(self) -> Answer:
         context, plant = self.context, self._plant
@@ -156,6 +169,16 @@ class MinTime(Method):
                 "operating point."
             )
             raise StudyError.at(key, message)
+
+
+def _keys_for_disturbances(settings: MinTimeSettings, layout: Layout) -> Iterator[str]:
+    """Those that are set, in a study of setpoints alone, which are known at once."""
+    if layout.disturbances.size:
+        return
+    for key in ("events", "controller", "detection_time", "identification_time"):
+        if getattr(settings, key) != getattr(MinTimeSettings(), key):
+            yield f"study.{key}"
+    yield from measurement_keys(layout)
 
 
 @contextmanager

@@ -45,6 +45,10 @@ class Mpc(BackoffMethod):
         "optimizer": "mpc_backoff",
     }
     needs = frozenset({"backoff", "sequences", "sampled_approximation"})
+    features_used = frozenset(
+        {"decisions", "objective", "disturbances", "constraints", "inputs", "measurements"}
+        | {"lp", "qp", "nlp"}
+    )
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -132,11 +136,6 @@ class Mpc(BackoffMethod):
             )
 
     def _warn_of_gains(self, loop: Loop) -> None:
-        matrices = self.context.model.matrices
-        if matrices is not None and matrices.gain_errors:
-            self.context.warn(
-                "gain_error is no part of a back-off: the point holds for the nominal gains."
-            )
         for gain in GAIN_ERRORS:
             if not loop.linear.is_stable(gain):
                 self.context.warn(

@@ -90,3 +90,5 @@ def check_study(context: Context) -> None:
     }
     if mistakes := [Mistake(key, text) for key, (found, text) in faults.items() if found]:
         raise StudyError(*mistakes)
+    if not math.isclose(layout.sample_time or period, period):
+        context.warn("Not used: model.sample_time. controller.sample_time takes its place.")

@@ -72,6 +72,7 @@ class StabilityMethod(Method):
         "analyzer": "active_sets",
     }
     needs = frozenset({"linear_model", "predictive_loops"})
+    features_used = frozenset({"inputs", "measurements", "gain_errors", "lp", "qp"})
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -98,6 +99,11 @@ class StabilityMethod(Method):
                 message = f"gives {size:g} {what}, past the limit of {most}. Shorten it."
                 raise StudyError.at(f"controller.{key}", message)
         self.problem.loop(tuning)
+        if keys := ", ".join(tuning.keys_without_limits(layout)):
+            self.context.warn(f"Not used: {keys}. They are for outputs with a min or max.")
+        length = self._approximation.details.get("coefficients")
+        if length and tuning.coefficients not in (None, length):
+            self.context.warn(f"Not used: controller.coefficients. The approximator took {length}.")
 
     def _mistakes(self) -> list[Mistake]:
         layout, settings = self.context.model.layout, self._settings
@@ -157,7 +163,7 @@ class StabilityMethod(Method):
         if not found.evidence.get("complete", True):
             message = "The analysis stopped at a limit. It gives what it found."
             return Answer("limit", values, message)
-        if found.verdict in ("unstable", "at_risk") and self._settings.mend:
+        if self._settings.mend and found.verdict in ("unstable", "at_risk"):
             values["changes"] = Retuner(self.context, self.problem, self._tuning, found).trials()
         return Answer("solved", values)
 
@@ -168,10 +174,6 @@ class StabilityMethod(Method):
                 f"The controller's model leaves out {100 * error:.3g} % of the plant's response. "
                 "Radii and mu hold for that model, not the plant: raise controller.coefficients."
             )
-        if getattr(context.model.options, "constraints", None):
-            context.warn("QDMC keeps the limits of inputs and outputs, not model.constraints.")
-        if context.model.layout.disturbances.size:
-            context.warn("The steps of study.disturbance were analysed, not model.disturbances.")
 
     @classmethod
     def summarize(cls, result: Mapping[str, Any]) -> Summary:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from itertools import repeat
 
 import numpy as np
@@ -65,6 +66,18 @@ class Qdmc:
         whole: tuple[int, ...] = (1, self.prediction_horizon)
         windows = by_element(self.windows, layout.outputs.labels, repeat(whole))
         return [range(window[0], window[-1] + 1) for window in windows]
+
+    def keys_without_limits(self, layout: Layout) -> Iterator[str]:
+        """The windows and soft weights of outputs that have no limit."""
+        outputs = layout.outputs
+        limited = np.isfinite(outputs.lower) | np.isfinite(outputs.upper)
+        for key, given in (("windows", self.windows), ("soft_weight", self.soft_weight)):
+            if isinstance(given, dict):
+                for name in given:
+                    if not limited[outputs.spans.get(name) or outputs.labels.index(name)].any():
+                        yield f"controller.{key}.{name}"
+            elif given and not limited.any():
+                yield f"controller.{key}"
 
     def mistakes(self, layout: Layout) -> list[Mistake]:
         found, horizon = [], self.prediction_horizon

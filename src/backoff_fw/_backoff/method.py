@@ -21,6 +21,7 @@ from backoff_fw._errors import Mistake, StudyError, TimeLimitError
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
 from backoff_fw._plugins.method import Answer, Method
+from backoff_fw._plugins.model_use import note_unused_control
 from backoff_fw._plugins.records import Candidate
 from backoff_fw._study.settings import BackoffSettings
 from backoff_fw._summary import Chart, Summary
@@ -38,6 +39,9 @@ class BackoffMethod(Method):
     kind = "backoff"
     Settings: ClassVar[type[BackoffSettings]] = BackoffSettings
     needs = frozenset({"backoff"})
+    features_used: ClassVar[frozenset[str] | None] = frozenset(
+        {"decisions", "objective", "disturbances", "constraints", "lp", "nlp"}
+    )
 
     def check(self) -> None:
         context = self.context
@@ -104,6 +108,10 @@ class BackoffMethod(Method):
 
         A `SimulationError` that it lets pass fails the point.
         """
+        is_the_check = type(self).verify_point is BackoffMethod.verify_point
+        if is_the_check and context.model is self.context.model and not self.controllers:
+            # Whatever else a subclass does, nothing moves the inputs in what decides on "safe".
+            note_unused_control(context._run, context.model, ())
         return verify_steps(context, point, known, attempt)
 
     def answer(

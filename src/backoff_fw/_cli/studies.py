@@ -82,18 +82,22 @@ def _saved_decisions(path: Path) -> dict[str, Any]:
 @arguments.study
 @arguments.assignments
 def check(study: Path, assignments: tuple[str, ...]) -> None:
-    """Report all of a study's mistakes, without solving it."""
+    """Report all of a study's mistakes, and what in it is not used, without solving it."""
     from backoff_fw._sweeps.cases import check_variants
 
     with working():
         opened, registry = open_study(study, assignments), backoff_fw.Registry()
-        layout = backoff_fw.check(opened, registry=registry).model.layout
-        check_variants(opened, registry)
+        context = backoff_fw.check(opened, registry=registry)
+        warnings = context.warnings + check_variants(opened, registry, context.warnings)
     roles = ("states", "unknowns", "decisions", "inputs", "disturbances")
-    sizes = {role: getattr(layout, role).size for role in roles}
-    sizes["limits"] = len(layout.constraints)
+    sizes = {role: getattr(context.model.layout, role).size for role in roles}
+    sizes["limits"] = len(context.model.layout.constraints)
     listed = ", ".join(f"{role} {size}" for role, size in sizes.items() if size)
     click.echo(f"{study}: no mistakes found ({listed}).")
+    if warnings:
+        from backoff_fw._cli.terminal import print_warnings
+
+        print_warnings(warnings)
 
 
 @click.command()

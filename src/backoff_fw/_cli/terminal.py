@@ -13,9 +13,7 @@ _WIDTH_IN_A_PIPE = 120
 
 
 def print_summary(title: str, summary: Summary, warnings: Sequence[str] = ()) -> None:
-    console = Console(highlight=False)
-    if not console.is_terminal:
-        console.width = _WIDTH_IN_A_PIPE
+    console = _console()
     if title:
         console.print(_text(title, "dim"))
     console.print(_text(summary.headline, "bold"))
@@ -25,8 +23,20 @@ def print_summary(title: str, summary: Summary, warnings: Sequence[str] = ()) ->
         elif block.rows and block.brief:
             console.print()
             _print_table(console, block)
+    print_warnings(warnings)
+
+
+def print_warnings(warnings: Sequence[str]) -> None:
+    console = _console()
     for warning in warnings:
         console.print(_text("Warning: ", "bold yellow") + _text(warning))
+
+
+def _console() -> Console:
+    console = Console(highlight=False)
+    if not console.is_terminal:
+        console.width = _WIDTH_IN_A_PIPE
+    return console
 
 
 def _print_table(console: Console, table: Table) -> None:

@@ -6,7 +6,7 @@ import math
 import time
 import zlib
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -18,11 +18,14 @@ from backoff_fw._errors import StudyError, TimeLimitError
 from backoff_fw._interrupts import raise_if_interrupted
 from backoff_fw._models.model import Model
 from backoff_fw._plugins.interfaces import ROLES
+from backoff_fw._plugins.part_log import PartLog
 from backoff_fw._plugins.solver_choice import DEFAULT_SOLVERS, SolverChoice
 from backoff_fw._solvers.checked import CheckedSolver
 from backoff_fw._solvers.problems import LinearProblem, NonlinearProblem, Solution
+from backoff_fw._study.key_log import KeyLog
 from backoff_fw._study.schema import TableReader
 from backoff_fw._study.settings import Settings
+from backoff_fw._study.study import with_parents
 
 if TYPE_CHECKING:
     from backoff_fw._plugins.interfaces import (
@@ -38,6 +41,8 @@ if TYPE_CHECKING:
     from backoff_fw._plugins.registry import Registry
     from backoff_fw._solvers.export import MpsExport
     from backoff_fw._study.study import Study
+
+_MOST_NAMED = 20  # In one warning, so that it can still be read.
 
 AnyPart = TypeVar("AnyPart", bound="Part")
 AnyTable = TypeVar("AnyTable", bound=AttrsInstance)
@@ -62,12 +67,22 @@ class Run:
     controller: AttrsInstance | None
     parts: dict[str, Choice]
     solvers: dict[str, SolverChoice]
+    key_log: KeyLog
     progress: Callable[[str], None] | None = None
     export: MpsExport | None = None
     started: float = Factory(time.monotonic)
     warnings: list[str] = Factory(list)
+    unused: dict[str, list[str]] = Factory(dict)
+    """The keys that have no part in the answer, under the sentence that says why."""
+    part_log: PartLog = Factory(PartLog)
     counts: Counter[str] = Factory(Counter)
     solvers_used: dict[str, CheckedSolver] = Factory(dict)
+
+    def leave_out(self, keys: Iterable[str], why: str) -> None:
+        """Warn of those keys that no earlier warning covers."""
+        named = {key for listed in self.unused.values() for key in listed}
+        if new := [key for key in keys if named.isdisjoint(with_parents(key))]:
+            self.unused.setdefault(why, []).extend(new)
 
 
 def _read_options(part: type[Any], options: dict[str, Any]) -> Any:
@@ -76,6 +91,11 @@ def _read_options(part: type[Any], options: dict[str, Any]) -> Any:
     if reader.mistakes:
         raise StudyError(*reader.mistakes)
     return record
+
+
+def _listed(keys: list[str]) -> str:
+    more = len(keys) - _MOST_NAMED
+    return ", ".join(keys[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
 
 
 def _as_table(table: AttrsInstance | None, kind: type[AnyTable]) -> AnyTable:
@@ -160,7 +180,8 @@ class Context:
     def part(self, interface: Callable[..., AnyPart], name: str, **options: Any) -> AnyPart:
         """Any registered part on this model, whatever the study chose."""
         part: type[AnyPart] = self._run.registry.part(interface, name)
-        return part(self, _read_options(part, options))
+        record = _read_options(part, options)
+        return self._run.part_log.noted(part(self, record), record)
 
     def solve(self, problem: LinearProblem | NonlinearProblem) -> Solution:
         """Solve with the study's solver for the problem's class, and check what comes back."""
@@ -203,6 +224,13 @@ class Context:
         if text not in self._run.warnings:
             self._run.warnings.append(text)
 
+    @property
+    def warnings(self) -> list[str]:
+        """Those so far. After `check`, they name what the method will not use."""
+        return self._run.warnings + [
+            f"Not used: {_listed(keys)}. {why}" for why, keys in self._run.unused.items()
+        ]
+
     def _solve_by_default(self, problem: LinearProblem) -> Solution:
         named, default = (
             self._run.solvers["qp"].solver,
@@ -218,4 +246,4 @@ class Context:
         if not self.has(role):
             raise StudyError.at(f"plugins.{role}", f"is missing. Name the {role} to use.")
         choice = self._parts[role]
-        return choice.part(self, choice.options)
+        return self._run.part_log.noted(choice.part(self, choice.options), choice.options)

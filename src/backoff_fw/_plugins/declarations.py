@@ -12,7 +12,7 @@ import attrs
 from backoff_fw._component import Component
 from backoff_fw._models.model import Model
 from backoff_fw._plugins.interfaces import ROLES, FeedbackController
-from backoff_fw._plugins.method import Method
+from backoff_fw._plugins.method import MODEL_FEATURES, Method
 from backoff_fw._solvers.problems import PROBLEM_CLASSES
 from backoff_fw._solvers.solver import Solver, SolverOptions
 from backoff_fw._study.schema import alternatives, field_types, form_of
@@ -91,6 +91,9 @@ def _method_faults(method: type[Method]) -> Iterator[str]:
         yield 'It needs a class attribute `kind` in lower case, such as "backoff".'
     if not (isinstance(method.parts, Mapping) and set(method.parts) <= set(ROLES)):
         yield f"`parts` must map roles to names. The roles are {', '.join(ROLES)}."
+    used, features = method.features_used, (*MODEL_FEATURES, *PROBLEM_CLASSES)
+    if used is not None and not (_is_set_of_words(used) and used <= set(features)):
+        yield f"`features_used` must be a set of some of {', '.join(features)}."
     yield from _table_faults("Settings", method.Settings, base=Settings)
     if not isinstance(method.controllers, Mapping):
         yield "`controllers` must map each kind of controller to an attrs class."

@@ -17,6 +17,11 @@ if TYPE_CHECKING:
 
 Status: TypeAlias = Literal["solved", "infeasible", "limit", "failed"]
 
+MODEL_FEATURES = (
+    *("decisions", "objective", "disturbances", "constraints"),
+    *("inputs", "measurements", "gain_errors"),
+)
+
 
 @frozen
 class Answer:
@@ -43,6 +48,9 @@ class Method(Component):
     Settings: ClassVar[type[settings.Settings]] = settings.Settings
     controllers: ClassVar[Mapping[str, type[Any]]] = {}
     parts: ClassVar[Mapping[str, str]] = {}
+    features_used: ClassVar[frozenset[str] | None] = None
+    """What it takes from a model, and the classes of problem that it poses. A study is warned of
+    the rest. A subclass that brings code or controllers of its own does not inherit this."""
 
     def __init__(self, context: Context) -> None:
         self.context = context

@@ -12,8 +12,10 @@ from backoff_fw._models.model import Model
 from backoff_fw._plugins.context import Choice, Context, Run
 from backoff_fw._plugins.interfaces import ROLES, FeedbackController
 from backoff_fw._plugins.method import Method
+from backoff_fw._plugins.model_use import note_unused_model
 from backoff_fw._plugins.registry import Registry, controller_tables
 from backoff_fw._plugins.solver_choice import choose_solvers
+from backoff_fw._study.key_log import KeyLog
 from backoff_fw._study.schema import TableReader
 from backoff_fw._study.settings import TopLevel
 from backoff_fw._study.study import STUDY_FORMAT, Study, changed_keys, located
@@ -26,6 +28,7 @@ def prepare(
     with located(study), passing_on_interrupts():
         reader = TableReader(study.folder)
         top = reader.read(TopLevel, study.tables, "")
+        log = reader.log = KeyLog()
         if top.format > STUDY_FORMAT:
             raise StudyError.at(
                 "format", f"{top.format} is newer than this backoff-fw. Upgrade it."
@@ -44,11 +47,16 @@ def prepare(
         solvers = choose_solvers(top.solvers, registry, reader)
         if reader.mistakes or method is None or model is None or settings is None:
             raise StudyError(*reader.mistakes)
-        run = Run(study, registry, method, settings, controller, parts, solvers, progress)
+        run = Run(study, registry, method, settings, controller, parts, solvers, log, progress)
         context = Context(run, model)
         _check_capabilities(method, model, parts)
         _check_changed_parameters(study, model)
-        context._method.check()
+        with run.part_log.checking():
+            context._method.check()
+        if top.controller and controller is None:
+            why = f"The method '{method.name}' reads no [controller]: its answer is without that."
+            run.leave_out(["controller"], why)
+        note_unused_model(run, model)
         return context
 
 

@@ -21,6 +21,7 @@ import numpy as np
 
 from backoff_fw._arrays import Array
 from backoff_fw._errors import Mistake, StudyError, suggest
+from backoff_fw._study.key_log import KeyLog
 from backoff_fw._study.matrices import read_matrix
 
 Figures: TypeAlias = float | tuple[float, ...]
@@ -106,6 +107,7 @@ class TableReader:
 
     folder: Path = Path()
     mistakes: list[Mistake] = attrs.Factory(list)
+    log: KeyLog | None = None
 
     def read(self, record: type[Record], table: Any, key: str) -> Record:
         kinds = field_types(record)
@@ -113,14 +115,14 @@ class TableReader:
             self.report(key, f"must be a table, such as {{ {next(iter(kinds), 'key')} = ... }}.")
             return TableReader().read(record, {}, key)
         misspelt = self._report_unknown_keys(table, kinds, key)
-        values = {}
+        values, written = {}, {}
         for field in attrs.fields(typing.cast(Any, record)):
             inner = f"{key}.{field.name}" if key else field.name
             if table.get(field.name) is not None:
                 try:
                     value = self._value(kinds[field.name], table[field.name], inner)
                     _check_range(value, range_of(field))
-                    values[field.name] = value
+                    values[field.name], written[field.name] = value, inner
                     continue
                 except _WrongValue as error:
                     self.report(inner, str(error))
@@ -128,7 +130,7 @@ class TableReader:
                 self.report(inner, f"is missing. Add it. {field.metadata.get('doc', '')}".strip())
             if field.default is attrs.NOTHING:
                 values[field.name] = _stand_in(kinds[field.name])
-        return record(**values)
+        return self.log.record(record, values, written) if self.log else record(**values)
 
     def read_entries(self, kind: Any, table: Mapping[Any, Any], prefix: str) -> dict[str, Any]:
         """A table of any names, whose values are all of one type."""

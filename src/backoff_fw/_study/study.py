@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import accumulate
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -91,6 +92,11 @@ def dotted_items(
             yield from dotted_items(value, depth - 1, f"{prefix}{name}.")
         else:
             yield f"{prefix}{name}", value
+
+
+def with_parents(key: str) -> list[str]:
+    """`a`, `a.b` and `a.b.c`, for the last of them."""
+    return list(accumulate(key.split("."), "{}.{}".format))
 
 
 def _assign(tables: dict[str, Any], key: str, value: Any) -> None:

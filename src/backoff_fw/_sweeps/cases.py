@@ -15,6 +15,7 @@ from backoff_fw._errors import Mistake, StudyError, suggest
 from backoff_fw._plugins.preparation import prepare
 from backoff_fw._plugins.registry import Registry
 from backoff_fw._report.sweep import key_labels, value_text
+from backoff_fw._run import check
 from backoff_fw._study.study import Study, dotted_items, located, parse_value
 
 MOST_CASES = 10_000  # All their results are held in one file.
@@ -115,17 +116,23 @@ def check_cases(cases: Sequence[Case], registry: Registry) -> str:
     raise StudyError(*shared or first)
 
 
-def check_variants(study: Study, registry: Registry) -> None:
-    """Raise `StudyError` with the mistakes of each variant, in a study that has none itself."""
+def check_variants(study: Study, registry: Registry, known: Sequence[str]) -> list[str]:
+    """Raise `StudyError` with the mistakes of each variant, in a study that has none itself.
+
+    Returns their warnings, other than the study's own, which are `known`.
+    """
     mistakes: list[Mistake] = []
+    warnings = []
     for name, changes in _chosen_variants(study, None).items():
         try:
-            prepare(_without_variants(study).with_values(changes), registry)
+            found = check(_without_variants(study).with_values(changes), registry=registry)
+            warnings += [f"variants.{name}: {w}" for w in found.warnings if w not in known]
         except StudyError as error:
             mistakes += [Mistake(f"variants.{name}.{m.key}", m.message) for m in error.mistakes]
     if mistakes:
         with located(study):
             raise StudyError(*mistakes)
+    return warnings
 
 
 def _distinct(key: str, values: Iterable[Any]) -> list[Any]:
