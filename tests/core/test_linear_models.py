@@ -63,3 +63,10 @@ def test_each_input_has_its_own_delay():
 def test_matrices_take_delays_of_whole_samples_only():
     with pytest.raises(StudyError, match="multiple of sample_time"):
         matrices_of(kind="state_space", A=[[0.5]], B=[[0.5]], inputs={"u": {"delay": 3}})
+
+
+def test_feedthrough_waits_for_its_input_s_delay():
+    inputs = {"now": {}, "late": {"delay": 4}}
+    m = matrices_of(kind="state_space", A=[[0]], B=[[0, 0]], C=[[1]], D=[[3, 5]], inputs=inputs)
+    pulses = [m.D, m.C @ m.B, m.C @ m.A @ m.B, m.C @ m.A @ m.A @ m.B]
+    assert np.vstack(pulses).tolist() == [[3, 0], [0, 0], [0, 5], [0, 0]]

@@ -24,6 +24,14 @@ def test_a_state_space_model_gives_what_its_transfer_function_does():
     assert table(backoff_fw.Study({**LOOP.tables, "model": model | {"C": [[1, 1]]}})) == table(LOOP)
 
 
+def test_feedthrough_shows_in_the_next_measurement_as_that_of_a_lead_does():
+    lead = LOOP.with_values({"model.channels.y.u.lead": 1})
+    pole = np.exp(-1 / 5)
+    model = {"kind": "state_space", "A": [[pole]], "B": [[1 - pole]], "C": [[1.6]], "D": [[0.4]]}
+    model |= {key: LOOP.tables["model"][key] for key in ("inputs", "outputs", "sample_time")}
+    assert table(backoff_fw.Study({**LOOP.tables, "model": model})) == table(lead) != table(LOOP)
+
+
 @pytest.mark.parametrize(("u", "y"), [(1e5, 1), (1e-4, 1e4), (1, 1e-6)])
 def test_units_do_not_matter(u, y):
     scaled = single_loop(

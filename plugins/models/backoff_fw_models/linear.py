@@ -31,6 +31,8 @@ class LinearModel(TableModel):
         )
         s = scope.symbols
         values = _times(matrices.C, s.states)
+        if matrices.D is not None:
+            values += _times(matrices.D, ca.vertcat(s.inputs, s.decisions, s.disturbances))
         for name, span in outputs.spans.items():
             own = states.spans.get(name)
             if own is None or not ca.is_equal(values[span], s.states[own]):

@@ -1,5 +1,7 @@
 """Sampled models given as matrices."""
 
+from functools import cached_property
+
 import numpy as np
 from attrs import frozen
 
@@ -26,11 +28,17 @@ class StateSpaceTable(LinearTable):
     S: Matrix | None = option(None, doc="The next state from the decisions.")
     E: Matrix | None = option(None, doc="The next state from the disturbances.")
     C: Matrix | None = option(None, doc="The outputs from the state; by default the states.")
+    D: Matrix | None = option(
+        None, doc="The outputs straight from the inputs, then the decisions, then the disturbances."
+    )
     states: tuple[str, ...] = option((), doc="Names for the states.")
+    input_output: bool = option(
+        False, doc="Whether only what shows in the outputs and limits has to come to rest."
+    )
 
 
 class StateSpaceModel(LinearModel):
-    """`x+ = A x + B inputs + S decisions + E disturbances`, with outputs `C x`."""
+    """`x+ = A x + B inputs + S decisions + E disturbances`, with outputs by `C` and `D`."""
 
     name = "state_space"
     Options = StateSpaceTable
@@ -47,16 +55,24 @@ class StateSpaceModel(LinearModel):
                 states if options.C is None else Variables([Variable("y", size=len(options.C))])
             )
         before = len(self.mistakes)
+        sources = Variables([*layout.inputs, *layout.decisions, *layout.disturbances])
+        direct = self._fitted("D", outputs, sources, "input, decision and disturbance")
         matrices = StateSpace(
             A=self._fitted("A", states, states, "state"),
             B=self._fitted("B", states, layout.inputs, "input"),
             S=self._fitted("S", states, layout.decisions, "decision"),
             E=self._fitted("E", states, layout.disturbances, "disturbance"),
             C=self._fitted("C", outputs, states, "state"),
+            D=direct if direct.any() else None,
         )
         if len(self.mistakes) == before:
             matrices, states = self._with_input_delays(matrices, states)
         self.realize(matrices, states, outputs)
+
+    @cached_property
+    def capabilities(self) -> frozenset[str]:
+        own = {"input_output_model"} if self.options.input_output else set()
+        return super().capabilities | own
 
     def _states(self, outputs: Variables) -> Variables:
         names, size = self.options.states, len(self.options.A)
@@ -83,8 +99,8 @@ class StateSpaceModel(LinearModel):
         elif matrix.shape != (rows, columns):
             message = (
                 f"is {matrix.shape[0]} by {matrix.shape[1]}, which does not fit. It needs {rows} "
-                f"by {columns}: a row for each {'output' if name == 'C' else 'state'} and a column "
-                f"for each {column}."
+                f"by {columns}: a row for each {'output' if name in 'CD' else 'state'} and a "
+                f"column for each {column}."
             )
             self.mistakes.append(Mistake(f"model.{name}", message))
         else:
@@ -110,5 +126,9 @@ class StateSpaceModel(LinearModel):
             np.vstack([m.B @ pick[line.arriving(0)], pick[line.shift]]), [line.size]
         )
         A, S, E, C = (np.pad(X, ((0, line.size), (0, 0))) for X in (m.A, m.S, m.E, m.C.T))
-        matrices = StateSpace(A=np.hstack([A, past]), B=B, S=S, E=E, C=C.T)
+        C, D = C.T, m.D
+        if D is not None:
+            late, now = np.hsplit(D[:, : inputs.size] @ pick[line.arriving(0)], [line.size])
+            C, D = np.hstack([m.C, late]), np.hstack([now, D[:, inputs.size :]])
+        matrices = StateSpace(A=np.hstack([A, past]), B=B, S=S, E=E, C=C, D=D)
         return matrices, Variables([*states, Variable("past_inputs", size=line.size)])

@@ -111,7 +111,8 @@ def input_to_output(matrices: StateSpace | None) -> StateSpace:
     """The states that lie between an input and an output. They must be stable."""
     if matrices is None or not matrices.B.size:
         raise StudyError.at("model.inputs", "is missing. QDMC needs a linear model with an input.")
-    m, links = matrices, matrices.A != 0
+    m = _measured_before_the_move(matrices)
+    links = m.A != 0
     seen = np.vstack([m.C, *m.gain_errors.values()]).any(axis=0)
     kept = _reached(links, m.B.any(axis=1)) & _reached(links.T, seen)
     if not kept.any():
@@ -126,6 +127,22 @@ def input_to_output(matrices: StateSpace | None) -> StateSpace:
     errors = {name: error[:, kept] for name, error in m.gain_errors.items()}
     return StateSpace(
         A=A, B=m.B[kept], S=m.S[kept], E=m.E[kept], C=m.C[:, kept], gain_errors=errors
+    )
+
+
+def _measured_before_the_move(m: StateSpace) -> StateSpace:
+    """The direct part of an input shows in the next measurement, so the last inputs are states."""
+    if m.D is None:
+        return m
+    count = m.B.shape[1]
+    below, beside = ((0, count), (0, 0)), ((0, 0), (0, count))
+    return StateSpace(
+        A=np.pad(m.A, (0, count)),
+        B=np.vstack([m.B, np.eye(count)]),
+        S=np.pad(m.S, below),
+        E=np.pad(m.E, below),
+        C=np.hstack([m.C, m.D[:, :count]]),
+        gain_errors={name: np.pad(error, beside) for name, error in m.gain_errors.items()},
     )
 
 

@@ -22,6 +22,7 @@ from backoff_fw._models.symbols import Symbols, Values
 class StateSpace:
     """`x+ = A x + B inputs + S decisions + E disturbances`, with outputs `C x`.
 
+    Where there is a `D`, the outputs also have `D` times the inputs, decisions and disturbances.
     Each gain error `e` in [-1, 1] adds `e * gain_errors[name]` to `C`.
     """
 
@@ -30,6 +31,7 @@ class StateSpace:
     S: Array
     E: Array
     C: Array
+    D: Array | None = None
     gain_errors: Mapping[str, Array] = field(factory=dict)
 
 
