@@ -18,7 +18,8 @@ def test_the_reactor_and_cooler():
 
 
 def test_overshoot_in_pyomo_dae():
-    model = from_pyomo(overshoot(), decisions=["u"], disturbances={"w": (-0.1, 0.1)})
+    with pytest.warns(UserWarning, match=r"start, v\[0\]: an initial condition"):
+        model = from_pyomo(overshoot(), decisions=["u"], disturbances={"w": (-0.1, 0.1)})
     assert backoff(model, horizon=40) == pytest.approx(0.84734, abs=1e-5)
 
 
