@@ -116,7 +116,7 @@ def check_cases(cases: Sequence[Case], registry: Registry) -> str:
     raise StudyError(*shared or first)
 
 
-def check_variants(study: Study, registry: Registry, known: Sequence[str]) -> list[str]:
+def check_variants(study: Study, registry: Registry, known: Sequence[str] = ()) -> list[str]:
     """Raise `StudyError` with the mistakes of each variant, in a study that has none itself.
 
     Returns their warnings, other than the study's own, which are `known`.
