@@ -89,6 +89,15 @@ def test_a_late_measurement_in_a_loop_is_refused(study, method):
         verify(study.with_values({"study.method": method}), {"u": 0.1}, registry=REGISTRY)
 
 
+@pytest.mark.parametrize("method", ["mpc", "min_time"])
+def test_a_delay_that_only_the_outer_controller_sees_is_warned_of(method):
+    loop = {"model.states.y.rate": "u + v + w + side + 4*(steady(y) - y) - y"}
+    study = tank(method, model__outputs__y=LATE)
+    for changes, count in (({}, 0), (loop, 1)):
+        warnings = check(study.with_values(changes), registry=REGISTRY).warnings
+        assert sum("outputs.y.measurement_delay delays only" in w for w in warnings) == count
+
+
 def test_a_study_for_a_controller_runs_without_it():
     inputs = {"trim": {"delay": 2}}
     study = with_rate("u + trim + 0.1*w - y", inputs=inputs, outputs={"y": {"max": 2, **LATE}})

@@ -4,28 +4,21 @@ from __future__ import annotations
 
 import numpy as np
 
-from backoff_fw._errors import Mistake, StudyError
 from backoff_fw._models.dependence import incidence, reaches, read_from
 from backoff_fw._models.model import Model
 
 _EQUATIONS = ("dynamics", "residuals")
 
 
-def refuse_late_loops(model: Model, method: str) -> None:
-    """For a method that delays no measurement. Dead time can make any loop unstable."""
-    layout = model.layout
-    message = (
-        f"cannot be used by the method '{method}', and the equations seem to act on this output: "
-        "a loop that is safe without its delay may be unstable with it. Write the delay into the "
-        "equations, as a chain of lags, or remove the key if no loop in them sees this output."
-    )
-    mistakes = [
-        Mistake(f"model.outputs.{output.name}.measurement_delay", message)
-        for output in layout.outputs
-        if layout.states.size and np.any(output.delay) and _may_be_fed_back(model, output.name)
+def late_loops(model: Model) -> list[str]:
+    """The key of each delay on an output that the equations seem to act on."""
+    return [
+        f"model.outputs.{output.name}.measurement_delay"
+        for output in model.layout.outputs
+        if model.layout.states.size
+        and np.any(output.delay)
+        and _may_be_fed_back(model, output.name)
     ]
-    if mistakes:
-        raise StudyError(*mistakes)
 
 
 def _may_be_fed_back(model: Model, name: str) -> bool:
@@ -49,6 +42,7 @@ def _is_held_at_a_set_point(model: Model, name: str) -> bool:
     shown = np.hstack([incidence(model, "outputs", s)[span] for s in ("states", "unknowns")])
     by_states, by_unknowns = (incidence(model, "dynamics", s) for s in ("states", "unknowns"))
     integrates = ~(by_states.diagonal() | by_unknowns.any(axis=1))
+    integrates &= not model.layout.sampled  # There, such a state is a sample of dead time.
     integrates |= model.layout.states.stack("pinned") > 0
     others = by_states & ~np.eye(len(by_states), dtype=bool)
     acts = others.any(axis=0) | reaches(model, "states", ["residuals"])

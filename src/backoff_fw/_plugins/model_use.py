@@ -8,10 +8,11 @@ from fnmatch import fnmatchcase
 import numpy as np
 
 from backoff_fw._arrays import Mask
+from backoff_fw._errors import Mistake, StudyError
 from backoff_fw._models.dependence import moves, reaches, read_from
 from backoff_fw._models.model import Model
 from backoff_fw._plugins.context import Run
-from backoff_fw._plugins.late_measurements import refuse_late_loops
+from backoff_fw._plugins.late_measurements import late_loops
 from backoff_fw._plugins.method import MODEL_FEATURES, Method
 
 # For a word that `Method.features_used` may lack: the keys that are then idle, and what that means.
@@ -84,12 +85,24 @@ def note_unused_control(run: Run, model: Model, uses: Container[str]) -> None:
         keys = [f"model.inputs.{variable.name}" for variable in layout.inputs]
         keys += _written(run, "model.inputs.*.delay", *["model.sample_time"] * (not layout.sampled))
         run.leave_out(keys, why)
+    late = late_loops(model)
     if "measurements" in uses:
+        run.warnings += [
+            f"{key} delays only what the method's controller sees. The equations seem to act on "
+            "this output too, and at once: the answer does not hold if they see it late."
+            for key in late
+        ]
         unseen = [y.name for y in layout.outputs if not y.measured and np.any(y.delay)]
         keys = [f"model.outputs.{name}.measurement_delay" for name in unseen]
         run.leave_out(keys, "An output with measured = false is not seen at any time.")
+    elif late:
+        message = (
+            f"cannot be used by the method '{name}', and the equations seem to act on this output: "
+            "a loop that is safe without its delay may be unstable with it. Write the delay into "
+            "the equations, as a chain of lags, or remove the key if no loop in them sees it."
+        )
+        raise StudyError(*(Mistake(key, message) for key in late))
     else:
-        refuse_late_loops(model, name)
         run.leave_out(_written(run, *_MEASUREMENTS), why)
         run.leave_out(_idle_names(model, uses, "model.outputs."), why)
 
