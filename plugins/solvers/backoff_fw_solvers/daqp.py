@@ -6,20 +6,31 @@ from importlib.metadata import version
 import numpy as np
 from attrs import evolve
 
-from backoff_fw.api import LinearProblem, Solution, Solver, SolverOptions, StudyError, suggest
+from backoff_fw.api import (
+    Array,
+    LinearProblem,
+    Solution,
+    Solver,
+    SolverOptions,
+    StudyError,
+    suggest,
+)
 from backoff_fw_solvers.highs import Highs
 
 _MAX_ENTRIES = 1_000_000  # Its factors are dense.
 _SINGULAR = 1e-10  # The Hessian's least eigenvalue, as a share of its largest.
 _PROXIMAL_WEIGHT = 1e-3  # Added to a singular Hessian, which DAQP could not factor.
 _EMPTY_ROW = 1e-5  # DAQP takes no notice of a row whose entries are all smaller.
-_OPTIMAL = 1  # DAQP's exit flag.
+_SOLVED = (1, 4)  # DAQP's exit flags for an optimum: exact, and at the level of rounding.
+_NEARLY_MET = 1e-6  # What the core's check lets pass, in a row of size one.
+_FINE = {"sing_tol": 1e-15, "zero_tol": 1e-15}  # Pivots count down to the rounding.
 
 
 class Daqp(Solver):
     """DAQP, a dual active-set method for small, dense QPs such as those of MPC.
 
-    Where it finds no optimum, HiGHS decides: DAQP calls some ill-conditioned QPs infeasible.
+    Where it finds no optimum, even with finer pivots, HiGHS decides: DAQP calls some
+    ill-conditioned QPs infeasible.
     """
 
     name = "daqp"
@@ -42,12 +53,30 @@ class Daqp(Solver):
         if self._is_ready and not (self._empty.size and self._breaks_an_empty_row(p)):
             upper = np.concatenate((p.upper, p.row_upper))
             lower = np.concatenate((p.lower, p.row_lower))
-            # A cold start takes no longer here, and makes each answer independent of the last.
-            refusal = self._model.update(None, p.cost.copy(), None, upper, lower, self._inactive)
-            x, _, flag, info = self._model.solve()
-            if flag == _OPTIMAL and refusal >= 0:
-                return Solution("optimal", x, duals=-info["lam"][x.size :])
+            if found := self._run(p, upper, lower) or self._run_finely(p, upper, lower):
+                return found
         return self._highs.solve(p, time_limit)
+
+    def _run(self, p: LinearProblem, upper: Array, lower: Array) -> Solution | None:
+        # A cold start takes no longer here, and makes each answer independent of the last.
+        refusal = self._model.update(None, p.cost.copy(), None, upper, lower, self._inactive)
+        x, _, flag, info = self._model.solve()
+        if flag in _SOLVED and refusal >= 0:
+            return Solution("optimal", x, duals=-info["lam"][x.size :])
+        return None
+
+    def _run_finely(self, p: LinearProblem, upper: Array, lower: Array) -> Solution | None:
+        """DAQP takes rows that are nearly parallel for dependent, and then sees a conflict."""
+        usual = self._model.settings
+        self._model.settings = _FINE | self.options.native
+        found = self._run(p, upper, lower)
+        self._model.settings = {name: usual[name] for name in _FINE}
+        if found is None or found.x is None:
+            return None
+        # A true conflict may now pass for a small angle.
+        values = np.concatenate((found.x, p.matrix @ found.x))
+        is_met = np.all((lower - _NEARLY_MET <= values) & (values <= upper + _NEARLY_MET))
+        return found if is_met else None
 
     @cached_property
     def _highs(self) -> Highs:

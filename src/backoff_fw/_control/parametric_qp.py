@@ -32,6 +32,10 @@ _EASINGS = (1e-10, 1e-6)
 # multiplier on every limit.
 _TIGHT, _LEAST_MULTIPLIER = 1e-6, 1e-9
 _OUT_OF_REACH = 1e10  # No solution is this long, and such bounds upset solvers.
+# Least squares resolve a solution whose length is within a few orders of the unit they work in.
+_UNITS = (1.0, 1e4, 1e8)
+_STATIONARY = 1e-5  # Of a solution: what its multipliers may leave unexplained, as in any check.
+_SWAPS = 100  # For each limit. SciPy's default of 3 is too few on a degenerate vertex.
 
 
 class CriticalRegion(NamedTuple):
@@ -98,7 +102,8 @@ class ParametricQp:
     def solve(self, excess: Array, sizes: Array | float) -> QpSolutions:
         """The QP for each row of `excess`. `sizes` are what the limits' rounding is a share of.
 
-        Where `v0` breaks no limit it is the answer. Every other QP goes to the solver.
+        Where `v0` breaks no limit it is the answer. Every other QP goes to the solver, and one that
+        it finds no optimum of is tried as a least-squares problem.
         """
         w, multipliers = np.zeros((len(excess), self.directions.shape[1])), np.zeros(excess.shape)
         waiting, unsolved = np.arange(len(excess)), dict[int, Solution]()
@@ -112,7 +117,9 @@ class ParametricQp:
             bounds = -eased / scales[:, None]
             bounds[bounds > _OUT_OF_REACH] = np.inf
             solutions = self._solver.solve_batch(self._problem, bounds)
-            for row, solution in zip(waiting.tolist(), solutions, strict=True):
+            for row, own, solution in zip(waiting.tolist(), bounds, solutions, strict=True):
+                if solution.status != "optimal":
+                    solution = _by_least_squares(self.directions, own) or solution
                 if solution.status == "optimal":
                     w[row] = solution.x
                     multipliers[row] = 1.0 if solution.duals is None else solution.duals
@@ -154,3 +161,28 @@ class ParametricQp:
         return CriticalRegion(
             active, indices, inverse.T @ inverse, self.directions @ nearest, change
         )
+
+
+def _by_least_squares(directions: Array, bounds: Array) -> Solution | None:
+    """The shortest `w` with `directions w <= bounds`, if one is found that passes its check.
+
+    This is algorithm LDP of Lawson and Hanson (1974). A heavy soft limit that conflicts with a hard
+    one is all but parallel to it. QP solvers square that small angle, and this method does not.
+    """
+    from scipy.optimize import nnls
+
+    rows = np.flatnonzero(np.isfinite(bounds))
+    for unit in _UNITS:
+        system = -np.vstack([directions[rows].T, bounds[rows] / unit])
+        try:
+            weights, miss = nnls(system, np.eye(len(system))[-1], maxiter=_SWAPS * rows.size)
+        except (RuntimeError, ValueError):
+            continue
+        active, multipliers = rows[weights > 0], np.zeros(bounds.size)
+        w = np.linalg.lstsq(directions[active], bounds[active])[0]
+        broken = directions @ w - bounds
+        if miss > 0 and max(broken.max(), -broken[active].min(initial=0)) <= _TIGHT:
+            multipliers[rows] = unit * weights / miss**2
+            if np.linalg.norm(w + multipliers @ directions) <= _STATIONARY * np.linalg.norm(w):
+                return Solution("optimal", w, duals=-multipliers)
+    return None
