@@ -8,7 +8,7 @@ import numpy as np
 from attrs import evolve, frozen
 from scipy import sparse
 
-from backoff_fw.api import Array, CheckedSolver, Context, LinearProblem
+from backoff_fw.api import Array, CheckedSolver, Context, LinearProblem, Solution, SolverError
 from backoff_fw.control import markov_parameters
 from backoff_fw_mpc.scaled_plant import LinearRows, ScaledPlant
 
@@ -107,10 +107,6 @@ class BendersCut:
     least: float
 
 
-class Unsolved(Exception):
-    """A solver gave no answer to a programme that has one."""
-
-
 def solved(
     context: Context, solver: CheckedSolver, problem: LinearProblem
 ) -> tuple[Array, float, Array]:
@@ -119,5 +115,14 @@ def solved(
     solution = solver.solve(problem)
     context.check_time()
     if solution.status != "optimal" or solution.x is None or solution.duals is None:
-        raise Unsolved(f"the LP solver said {solution.status} {solution.message}".strip())
+        raise unsolved(problem, solution)
     return solution.x, float(problem.cost @ solution.x), solution.duals
+
+
+def unsolved(problem: LinearProblem, solution: Solution) -> SolverError:
+    kind, said = problem.problem_class, f"{solution.status} {solution.message}".strip()
+    said += " without duals" * (solution.status == "optimal")
+    return SolverError(
+        f"A policy's {kind.upper()} ('{problem.name}') was not solved: the solver said {said}. "
+        f"Try another solvers.{kind}."
+    )

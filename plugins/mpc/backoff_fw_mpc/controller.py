@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from backoff_fw import Registry, Study, check, load_study
-from backoff_fw.api import Array, SimulationError, StudyError, Variables, suggest
+from backoff_fw.api import Array, SimulationError, SolverError, StudyError, Variables, suggest
 from backoff_fw_mpc.loop import LoopFactory
 from backoff_fw_mpc.predictive_law import PredictiveLaw
 
@@ -88,12 +88,16 @@ class Controller:
 
         `setpoints` replace those of the operating point, for this sample. A name that is unknown
         or missing, or a value that is no number, raises `ValueError` and changes nothing.
+        A QP that cannot be solved raises `SimulationError`, and changes nothing either.
         """
         outputs, rest = self._layout.outputs, self._law.plant.system.outputs_at_rest
         measured = self._law.estimator.measured
         seen = _read(outputs, measurements, "output", np.where(measured, np.nan, rest)) - rest
         wanted = _read(outputs, setpoints or {}, "output", rest) - rest
-        inputs, self._state, _ = self._law.step(self._state, seen[None, measured], wanted[None])
+        try:
+            inputs, self._state, _ = self._law.step(self._state, seen[None, measured], wanted[None])
+        except SolverError as error:  # Programs written against 0.1.0 catch this one.
+            raise SimulationError(str(error)) from error
         return self._layout.inputs.by_name(inputs[0])
 
 

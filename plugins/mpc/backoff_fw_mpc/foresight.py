@@ -6,15 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from backoff_fw.api import Array, Context, LinearProblem
+from backoff_fw.api import Array, Context, LinearProblem, SolverError
 from backoff_fw.control import markov_parameters, spectral_radius
-from backoff_fw_mpc.constrained_plant import (
-    TOLERANCE,
-    BendersCut,
-    ConstrainedPlant,
-    Unsolved,
-    solved,
-)
+from backoff_fw_mpc.constrained_plant import TOLERANCE, BendersCut, ConstrainedPlant, solved
 from backoff_fw_mpc.lqr import lqr
 
 _ROUNDING = 1e-14  # Of the largest pulse so far.
@@ -90,7 +84,7 @@ class Foresight:
         )
         try:
             _, shortfall, duals = solved(self._context, self._solver, problem)
-        except Unsolved:
+        except SolverError:
             if not equations:
                 raise
             # A simplex basis may run the dynamics backwards, where quick modes blow up.

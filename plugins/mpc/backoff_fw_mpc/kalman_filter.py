@@ -4,6 +4,7 @@ import numpy as np
 
 from backoff_fw.api import Array
 from backoff_fw.control import markov_parameters, whole_samples
+from backoff_fw_mpc.integrators import without_hidden_integrators
 from backoff_fw_mpc.lqr import lqr
 from backoff_fw_mpc.scaled_plant import ScaledPlant, worst_sum
 
@@ -18,7 +19,8 @@ class KalmanFilter:
 
     The state is the plant's, then what passes straight through to the outputs, then the outputs
     that are on their way to the controller. `C` gives the outputs as they arrive, `seen` its
-    measured rows, and `G` the constraints. Outputs are in units of the plant's `output_scale`.
+    measured rows, and `G` the constraints. Outputs are in units of the plant's `output_scale`,
+    and `limited` is `G` in those of its `limit_scale`. Integrators that neither shows are left out.
 
     The filter's error `e = y - seen (A x + B v)` corrects the state by `L e`. A running mean of
     `e` is the *bias*, and predictions add `L bias` at every step. At rest the bias equals `e`, so
@@ -43,6 +45,9 @@ class KalmanFilter:
         for index, state in enumerate(np.repeat(np.arange(outputs.size), delays), size):
             self.A[index], self.C[state] = self.C[state], np.eye(1, len(self.A), index)
         self.G = np.pad(plant.limits.states, ((0, 0), (0, len(self.A) - len(plant.A))))
+        self.limited = self.G / plant.limit_scale[:, None]
+        shown = without_hidden_integrators(self.A, np.vstack([self.C, self.limited]))
+        self.A, self.B, self.E = shown @ self.A, shown @ self.B, shown @ self.E
         self.seen = self.C[self.measured]
         self.L = self._gain()
 

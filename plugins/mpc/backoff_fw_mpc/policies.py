@@ -26,7 +26,7 @@ from backoff_fw.api import (
     Solution,
 )
 from backoff_fw_mpc.causal import Causal
-from backoff_fw_mpc.constrained_plant import BendersCut, ConstrainedPlant, Unsolved
+from backoff_fw_mpc.constrained_plant import BendersCut, ConstrainedPlant, unsolved
 from backoff_fw_mpc.foresight import Foresight
 from backoff_fw_mpc.loop import LoopFactory
 from backoff_fw_mpc.scaled_plant import ScaledPlant, worst_sum
@@ -83,7 +83,7 @@ def _benders(
             if (cut := subproblem.cut(plant.room(np.maximum(found.margins, 0)))) is None:
                 return found
             cuts.append(cut)
-    except (Unsolved, SimulationError) as error:
+    except SimulationError as error:
         return Policy(reason=str(error))
     return Policy(reason=f"{_MAX_CUTS} cuts did not settle it")
 
@@ -146,9 +146,9 @@ class _SteadyProgramme:
         )
         self._context.check_time()
         if solution.status == "infeasible":
-            return Policy(reason="no operating point keeps the limits", infeasible=True)
+            return Policy(reason="no operating point keeps the limits", infeasible=solution.proven)
         if solution.status != "optimal" or solution.x is None:
-            raise Unsolved(f"the solver said {solution.status} {solution.message}".strip())
+            return Policy(reason=f"the solver said {solution.status} {solution.message}".strip())
         return Policy(
             float(self._objective(solution.x)[0][0]),
             self._point.decisions + self._unit * solution.x,
@@ -167,7 +167,11 @@ class _SteadyProgramme:
             upper=self._upper,
         )
         if self._convex:
-            return self._context.solve(problem)
+            solution = self._context.solve(problem)
+            self._context.check_time()
+            if solution.status in ("failed", "limit"):
+                raise unsolved(problem, solution)
+            return solution
         outputs = [self._cost / self._size, ca.mtimes(ca.DM(matrix), self._change)]
         return self._context.solve(
             NonlinearProblem(

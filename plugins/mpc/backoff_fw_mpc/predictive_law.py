@@ -28,17 +28,17 @@ from backoff_fw.api import (
     FeedbackController,
     OperatingPoint,
     PredictiveLoop,
-    SimulationError,
+    SolverError,
     Variables,
 )
 from backoff_fw.control import ControlLaw, LinearSystem, Move, ParametricQp, Tuning, TuningParameter
+from backoff_fw_mpc.integrators import INTEGRATOR, without_hidden_integrators
 from backoff_fw_mpc.kalman_filter import KalmanFilter
 from backoff_fw_mpc.lqr import lqr
 from backoff_fw_mpc.scaled_plant import ScaledPlant
 from backoff_fw_mpc.weights import MpcTable, MpcWeights
 
 _TIE_BREAK = 1e-6  # The weight on the inputs of a steady target, where several reach the outputs.
-_INTEGRATOR = 1e-11  # A singular value of the steady balance that is zero but for rounding.
 
 
 class PredictiveController(FeedbackController):
@@ -101,6 +101,7 @@ class PredictiveLaw(ControlLaw):
         loop, no_cost = self.predictive_loop(), np.zeros((self._rows.shape[1], self._known))
         loop = evolve(loop, rows_by_state=self._rows_by_known, cost_by_state=no_cost)
         self._qp = ParametricQp(loop, solver)
+        self._excess_terms = abs(self._qp.excess_by_state).T
 
     def step(self, state: Any, measurements: Array, setpoints: Array | None = None) -> Move:
         """Correct the estimate, solve the QP, and apply the first move of its plan."""
@@ -113,10 +114,15 @@ class PredictiveLaw(ControlLaw):
         wanted = np.zeros((loops, scale.size)) if setpoints is None else setpoints / scale
         known = np.hstack([estimate, last.inputs, bias, wanted])
         by_known, offset = self._qp.excess_by_state.T, self._qp.excess_offset
-        found = self._qp.solve(known @ by_known + offset, abs(known) @ abs(by_known) + abs(offset))
+        found = self._qp.solve(
+            known @ by_known + offset, abs(known) @ self._excess_terms + abs(offset)
+        )
         for solution in found.unsolved.values():
             said = f"{solution.status} {solution.message}".strip()
-            raise SimulationError(f"the controller's QP was not solved (the solver said {said})")
+            raise SolverError(
+                f"The controller's QP has an answer, but the solver said: {said}. Try another "
+                "solvers.qp, or a limit_weight nearer to the other weights."
+            )
         inputs = known @ self._by_known.T + found.change @ self._by_changes.T
         # A solver meets a limit only to its tolerance, and an actuator must meet it exactly.
         lower, upper, largest = self._ranges
@@ -222,10 +228,13 @@ class PredictiveLaw(ControlLaw):
 
         model = self.estimator
         size, inputs = model.B.shape
-        balance = np.hstack([np.eye(size) - model.A, -model.B * self.plant.input_scale])
+        # What has neither a weight nor a limit, such as a totaliser, need not come to rest.
+        heeded = np.vstack([model.C[weights > 0], model.limited])
+        shown, B = without_hidden_integrators(model.A, heeded), model.B * self.plant.input_scale
+        balance = np.hstack([np.eye(size) - shown @ model.A, -shown @ B])
         rest, free = (
-            np.linalg.pinv(balance, rcond=_INTEGRATOR) @ push,
-            null_space(balance, rcond=_INTEGRATOR),
+            np.linalg.pinv(balance, rcond=INTEGRATOR) @ shown @ push,
+            null_space(balance, rcond=INTEGRATOR),
         )
         root = np.sqrt(weights)[:, None]
         misses = block_diag(root * model.C, _TIE_BREAK * np.eye(inputs))
