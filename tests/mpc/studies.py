@@ -8,6 +8,10 @@ from backoff_fw import Study
 from backoff_fw.api import nominal_optimum
 from backoff_fw_mpc.policies import policies_at
 
+FIXED = {"move_weight": 0.05, "input_weight": 0, "output_weight": 4, "limit_weight": 1e4}
+FIXED |= {"prediction_horizon": 3, "correction": 0.2}
+COMPLETE = FIXED | {"tightening": 0}
+
 
 def tank(**values):
     return example("first-order-mpc", **values)

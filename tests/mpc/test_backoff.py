@@ -2,7 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
-from mpc.studies import lag, random_plant, tank
+from mpc.studies import COMPLETE, FIXED, lag, random_plant, tank
 from support import command, example, strict_json
 
 import backoff_fw
@@ -10,10 +10,6 @@ from backoff_fw import StudyError
 from backoff_fw.api import Box
 from backoff_fw_mpc import Controller
 from backoff_fw_mpc.method import Mpc
-
-FIXED = {"move_weight": 0.05, "input_weight": 0, "output_weight": 4, "limit_weight": 1e4}
-FIXED |= {"prediction_horizon": 3, "correction": 0.2}
-COMPLETE = FIXED | {"tightening": 0}
 
 
 def solved(study):

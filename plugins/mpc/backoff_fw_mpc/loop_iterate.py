@@ -27,11 +27,14 @@ class LoopIterate(Iterate):
         self._loops, self.cushion = loops, cushion
         self.true_peaks = np.zeros((0, cushion.size))
         self._of_rises: dict[int, Array] = {}
+        self._wanted: set[int] = set()  # The scenarios that the last iterate had gradients of.
         super().__init__(loops.context, decisions, scenarios)
 
     def moved(self, decisions: Array) -> Self:
         self.context.tuning = self.loop.tuning
-        return type(self)(self._loops, self.cushion, decisions, self.scenarios).tightened()
+        other = type(self)(self._loops, self.cushion, decisions, self.scenarios)
+        other._wanted = {scenario for scenario, _ in self.gradients}
+        return other.tightened()
 
     def tightened(self) -> Self:
         """Where the controller rides a limit and still breaks it, only its own tightening helps."""
@@ -43,7 +46,9 @@ class LoopIterate(Iterate):
             return self
         more = {row: tuning.tightening.get(row, 0) + 2 * missing[row] for row in riding}
         self.context.tuning = evolve(tuning, tightening={**tuning.tightening, **more})
-        return type(self)(self._loops, self.cushion, self.point.decisions, self.scenarios)
+        other = type(self)(self._loops, self.cushion, self.point.decisions, self.scenarios)
+        other._wanted = self._wanted
+        return other
 
     @cached_property
     def loop(self) -> Loop:
@@ -69,6 +74,10 @@ class LoopIterate(Iterate):
         limits = np.array([abs(row.limit or 0) for row in plant.layout.constraints])
         rounding = _ROUNDING * np.where(limits > 0, limits, plant.limit_scale)
         return np.maximum(self.excess + tightening - rounding, 0)
+
+    def worst_sequences(self) -> list[Array]:
+        """The scenarios that are the worst for some constraint."""
+        return [self.scenarios[index] for index in np.unique(self.true_peaks.argmax(axis=0))]
 
     def gradient(self, scenario: int, constraint: int) -> Array:
         if scenario not in self._of_rises:
@@ -106,9 +115,8 @@ class LoopIterate(Iterate):
         """Finite differences on the linear model, made anew a small step away in each decision."""
         # A run of several scenarios takes little longer, and the worst ones will be asked for.
         is_near = self.excess + (self.excess - self.at_rest) > 0
-        scenarios = sorted(
-            {*scenarios, *self.peaks.argmax(axis=0)[is_near]} - self._of_rises.keys()
-        )
+        likely = {*scenarios, *self._wanted, *self.peaks.argmax(axis=0)[is_near]}
+        scenarios = sorted(likely - self._of_rises.keys())
         gradients = np.zeros((len(scenarios), self.at_rest.size, self.point.decisions.size))
         changes = self._changes_of_rises([*self._neighbours.values()], scenarios)
         for (index, near), change in zip(self._neighbours.items(), changes, strict=True):

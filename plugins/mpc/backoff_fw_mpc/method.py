@@ -22,6 +22,7 @@ from backoff_fw.api import (
     Verification,
     nominal_optimum,
 )
+from backoff_fw.control import Tuning
 from backoff_fw_mpc import summary
 from backoff_fw_mpc.loop import Loop, LoopFactory
 from backoff_fw_mpc.policies import Policy, policies_at
@@ -53,6 +54,7 @@ class Mpc(BackoffMethod):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._policies: dict[str, Policy] = {}
+        self._last = context
 
     def check(self) -> None:
         super().check()
@@ -82,6 +84,12 @@ class Mpc(BackoffMethod):
                     nominal = context.model.steady_states.at(start)
                     break
         return super().find_from(nominal)
+
+    def find(self, context: Context, start: Array) -> tuple[Candidate, Verification | None]:
+        """The back-off and its flexibility index each start from the other's tuning."""
+        if context is not self._last:
+            context.tuning, self._last = Tuning(self._last.tuning.values), context
+        return super().find(context, start)
 
     def verify_point(
         self, context: Context, point: OperatingPoint, known: Sequence[Array], attempt: int
@@ -121,18 +129,29 @@ class Mpc(BackoffMethod):
         return summary.charts(result, super().charts(result))
 
     def _warn_of_offset_cost(self, answer: Answer) -> None:
+        table, is_solved = self.context.controller, answer.status == "solved"
+        if not isinstance(table, MpcTable) or table.correction == 0:
+            return
+        if is_solved and answer.values["controller"]["correction"] == 0:
+            self.context.warn(
+                "No point was safe with an offset-free MPC, so this one has correction = 0. It "
+                "keeps the limits, but a lasting disturbance leaves an offset from the set points."
+            )
+            return
         none, causal = (self._policies.get(name, Policy()).objective for name in ("none", "causal"))
-        if answer.status == "solved" and none is not None:
+        if is_solved and none is not None:
             loss = self.context.model.layout.sense * (answer.values["backoff"]["objective"] - none)
             falls_short = loss > _NOTABLE_LOSS * answer.values["cost"] + 1e-6 * abs(none)
         else:
             falls_short = answer.status == "infeasible" and causal is not None
-        table = self.context.controller
-        if falls_short and isinstance(table, MpcTable) and table.correction != 0:
+        if falls_short:
+            is_untried = is_solved or table.correction is not None
             self.context.warn(
                 "The linear policies do better than this MPC. Their horizon may be too short for "
-                "the plant to settle. Or the offset-free correction is the cause, as it must meet "
-                "a swing from one bound to the other: try controller.correction = 0."
+                "the plant to settle."
+                + is_untried
+                * " Or the offset-free correction is the cause, as it must meet a swing from one "
+                "bound to the other: try controller.correction = 0."
             )
 
     def _warn_of_gains(self, loop: Loop) -> None:

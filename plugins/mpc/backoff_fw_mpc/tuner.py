@@ -44,14 +44,21 @@ class Tuner:
         self._rng = loop.context.rng("tuning")
         self._slowest = max(2 * horizon_samples(loop.context), loop.open_memory, _PATIENCE)
 
-    def best(self, stake: float) -> Tuning:
-        """A coordinate search: one parameter at a time, while the merit falls by enough."""
-        best = self._loop
+    def best(self, stake: float, *, last_resort: bool = False) -> Tuning:
+        """A coordinate search: one parameter at a time, while the merit falls by enough.
+
+        As a last resort it starts from the parameters' own, and takes a fragile or slow loop too.
+        """
+        best, self._is_choosy = self._loop, not last_resort
         self._base = np.minimum(self._climbed(best, self._plain(best)), _LOST)
         faults, score = self._faults(best), self._score(self._base)
         if faults.fragility and (calmer := self._detuned()):
             best, faults = calmer, self._faults(calmer)
             score = self._score(self._climbed(calmer, self._plain(calmer)))
+        for loop in self._last_resorts() if last_resort else ():
+            new = self._score(self._climbed(loop, self._plain(loop)))
+            if self._faults(loop) <= faults and new < score - _WORTHWHILE * stake:
+                best, score = loop, new
         for name in self._parameters:
             before = best
             for direction in (-1, 1):
@@ -86,7 +93,18 @@ class Tuner:
                     return loop
         return None
 
+    def _last_resorts(self) -> Iterator[Loop]:
+        """With the first parameter at its last resort, then the first two, and so on."""
+        values = {}
+        for name, parameter in self._parameters.items():
+            if parameter.last_resort is not None:
+                values[name] = parameter.last_resort
+                with suppress(SimulationError):
+                    yield _with_values(self._loop, values)
+
     def _faults(self, loop: Loop) -> _Faults:
+        if not self._is_choosy:
+            return _Faults(not loop.linear.is_stable(), 0)
         fragility = sum(not loop.linear.is_stable(gain) for gain in GAIN_ERRORS)
         return _Faults(fragility, max(min(loop.memory, loop.longest) - self._slowest, 0))
 

@@ -24,14 +24,15 @@ _LEAST_TIGHTENING = 1e-3  # Of a constraint's swing: a soft limit gives way a li
 # What stands for each key that is left open. These have no units, so that they suit the plant at
 # any operating point: a weight is relative to what a typical swing of the outputs costs, the
 # tightening is in worst prediction errors, and the horizon in samples past the dead time.
+# The last resorts leave an offset, and together they leave the inputs all but at rest.
 _PARAMETERS = {
     "move_weight": TuningParameter(
         1e-2, (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1, 10, 100), (0.1, 1, 10, 100, 1000)
     ),
     "correction": TuningParameter(
-        0.2, (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1), (0.1, 0.05, 0.02, 0.01, 0.01)
+        0.2, (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1), (0.1, 0.05, 0.02, 0.01, 0.01), last_resort=0
     ),
-    "input_weight": TuningParameter(1e-4, (1e-8, 1e-4, 1e-2, 1)),
+    "input_weight": TuningParameter(1e-4, (1e-8, 1e-4, 1e-2, 1), last_resort=1e6),
     "limit_weight": TuningParameter(1e3, (1e-3, 1, 30, 1e3, 1e5)),
     "tightening": TuningParameter(1.5, (1.5, 5, 50)),
     "prediction_horizon": TuningParameter(3, (1, 3, 10)),

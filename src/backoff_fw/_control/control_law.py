@@ -52,12 +52,14 @@ class TuningParameter:
     """A figure that `[controller]` leaves open, for the optimizer to choose among `choices`.
 
     Where a loop is fragile, it tries the first of every parameter's `detuned` values, then the
-    second, and so on.
+    second, and so on. A `last_resort` gives up something that the controller otherwise offers, and
+    is tried only where no point is safe without it.
     """
 
     default: float
     choices: tuple[float, ...]
     detuned: tuple[float, ...] = ()
+    last_resort: float | None = None
 
 
 @frozen
