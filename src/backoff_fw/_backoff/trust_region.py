@@ -229,9 +229,12 @@ class TrustRegion(Generic[AnyIterate]):
         shares = (new.excess + self._tightening) / self._overshoot
         if self.violation(self.iterate) >= _SLIGHT or shares.max() <= 1:
             return False
-        if length < _JUMP:
-            broken = self._context.model.layout.constraints[np.argmax(shares)]
+        row = int(np.argmax(shares))
+        pair = new.worst_scenario(row), row
+        if length < _JUMP and pair in self._watched:  # Without its gradient, it may only be steep.
+            broken = self._context.model.layout.constraints[row]
             self.edge = SimulationError(f"the response jumps, and breaks {broken.name}")
+        self._watched |= {pair} if new.scenarios else set()
         return True
 
     def _safe_share(self, rejected: Iterate) -> float:

@@ -90,31 +90,29 @@ class Roots:
         """
         from scipy.integrate import BDF
 
-        def flow(at: Array) -> tuple[Array, Array]:
-            value, by_y, _ = self.evaluate(at, p)
-            by_y = finite(by_y)
-            both = solve_balanced(np.diag(is_rate) - lag * by_y, np.column_stack([value, by_y]))
-            return both[:, 0], finite(both[:, 1:])
+        def flow(at: Array, part: int) -> Array:
+            """The rates (part 0), or their Jacobian (part 1)."""
+            parts = self.evaluate(at, p)
+            return solve_balanced(np.diag(is_rate) - lag * finite(parts[1]), parts[part])
 
-        lag = _RELAXATION / (
-            abs(finite(np.diag(self.evaluate(y, p)[1]))[is_rate]).max(initial=0) or 1
-        )
+        fastest = abs(finite(np.diag(self.evaluate(y, p)[1]))[is_rate]).max(initial=0)
+        lag = _RELAXATION / (fastest or 1)
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            if not np.isfinite(flow(y)[0]).all():
+            if not np.isfinite(flow(y, 0)).all():
                 return None
             solver = BDF(
-                lambda _, at: flow(at)[0],
+                lambda _, at: flow(at, 0),
                 0,
                 y,
                 _FOR_EVER * lag,
                 rtol=_SETTLING_ERROR,
                 atol=_SETTLING_ERROR**2 * self._size,
-                jac=lambda _, at: flow(at)[1],
+                jac=lambda _, at: finite(flow(at, 1)),
                 first_step=_RELAXATION * lag,
             )
             with suppress(ValueError):  # It ran away, beyond the range of numbers.
                 for _ in range(_SETTLING_STEPS):
-                    if solver.step() or solver.status != "running":
+                    if solver.step() or solver.status != "running" or self._is_near(solver.y, p):
                         break
             return self.polish(solver.y, p)
 
@@ -140,6 +138,12 @@ class Roots:
             if tiny_steps == _TINY_STEPS:
                 return y
         return None
+
+    def _is_near(self, y: Array, p: Array) -> bool:
+        """Whether Newton's step is so short that it cannot lead to another branch."""
+        value, by_y, _ = self.evaluate(y, p)
+        reach = _OF_THE_SIZE * np.maximum(abs(y), _OF_THE_SIZE * self._size)
+        return bool(np.all(abs(solve_balanced(by_y, value)) <= reach))
 
     def _least_squares(self, y: Array, p: Array) -> Array:
         from scipy.optimize import least_squares

@@ -72,7 +72,7 @@ class SteadyStates:
             ca.mtimes(_sparse(amounts.T), rest - guess),
         )
         self.guess: Array = np.concatenate([guess, np.zeros(left.shape[1])])
-        self._left = left
+        self._left, self._last = left, dict[bytes, Array]()
         self.roots = Roots(self.variables, self.decisions, self.equations, self.guess)
         self._is_rate = np.r_[pinned == 0, np.zeros(self.guess.size - x.size, bool)]
         self._scores = Compiled(
@@ -91,18 +91,10 @@ class SteadyStates:
 
     def solve(self, decisions: Array) -> Array:
         """The values of `variables`, whatever the imbalances come to."""
-        root = None
-        if anchor := self._anchor:
-            root = self.roots.follow(anchor.root, anchor.decisions, decisions)
-        if root is None:
-            root = self.roots.solve(self.guess, decisions)
-        if root is None:  # Past the end of its branch, a plant settles on another if it has one.
-            root = self.roots.settle(
-                anchor.root if anchor else self.guess, decisions, self._is_rate
-            )
-        if root is None:
-            raise self._no_root(decisions)
-        return root
+        key = np.asarray(decisions, dtype=float).tobytes()
+        if key not in self._last:  # An optimizer asks for the same decisions several times.
+            self._last = {key: self._solve(decisions)}
+        return self._last[key].copy()
 
     def balanced(self, decisions: Array) -> Array:
         """The decisions, moved within their ranges just enough that no integrator drifts."""
@@ -134,6 +126,20 @@ class SteadyStates:
     def _anchor(self) -> Anchor | None:
         search = AnchorSearch(self.roots, self._layout, self.guess, self._is_rate)
         return search.find(lambda root, at: bool(np.all(self._scores(root, at)[1] <= 0)))
+
+    def _solve(self, decisions: Array) -> Array:
+        root = None
+        if anchor := self._anchor:
+            root = self.roots.follow(anchor.root, anchor.decisions, decisions)
+        if root is None:
+            root = self.roots.solve(self.guess, decisions)
+        if root is None:  # Past the end of its branch, a plant settles on another if it has one.
+            root = self.roots.settle(
+                anchor.root if anchor else self.guess, decisions, self._is_rate
+            )
+        if root is None:
+            raise self._no_root(decisions)
+        return root
 
     def _drifts(self, root: Array, decisions: Array) -> Array:
         """What the imbalances leave of each rate and residual; zero where that is rounding."""
