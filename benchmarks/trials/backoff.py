@@ -12,7 +12,7 @@ from trials.plants import KINDS
 _CORNERS = list(product([-1, 1], repeat=2))
 _GRID = list(product(np.linspace(-1, 1, 7), repeat=2))
 _PASSING = 1e-5  # Of a limit: ten times what backoff-fw lets pass, for this simulator's error.
-_STARTS = 4  # Of the multi-start: the point that is known to be safe, and random ones.
+_STARTS = 3  # Random ones, beside the answer and the point that is known to be safe.
 _SECONDS = 120
 
 
@@ -62,7 +62,7 @@ def trial(method, seed):
     rest = plant.rest(decisions, [found["states"][name] for name in plant.rates])
     if (violation := _violation(plant, limits, decisions, rest)) > _PASSING:
         return Trial(kind, "wrong safe", note=f"A limit is passed by {violation:.2g} of itself.")
-    best = _multistart(plant, limits, safe, np.random.default_rng(seed))
+    best = _multistart(plant, limits, safe, decisions, np.random.default_rng(seed))
     note = f"{found['objective']:.6g}, multi-start {best:.6g}"
     return Trial(kind, "right", bool(best > found["objective"] + 1e-3 * abs(best)), note)
 
@@ -73,7 +73,7 @@ def _violation(plant, limits, decisions, rest):
     return np.max((plant.peaks(decisions, rest, _GRID, 4000, 1e-10) - limits) / abs(limits))
 
 
-def _multistart(plant, limits, safe, rng):
+def _multistart(plant, limits, safe, answer, rng):
     """The best profit that SLSQP finds against the corners, among points that are truly safe."""
 
     def profit(decisions):
@@ -86,7 +86,7 @@ def _multistart(plant, limits, safe, rng):
         return np.fmax((limits - peaks) / abs(limits) - 10 * _PASSING, -10)
 
     best = profit(safe[0])
-    for start in [safe[0], *rng.random((_STARTS - 1, 2))]:
+    for start in [answer, safe[0], *rng.random((_STARTS, 2))]:
         end = minimize(
             lambda decisions: -profit(decisions),
             start,
@@ -95,6 +95,9 @@ def _multistart(plant, limits, safe, rng):
             constraints={"type": "ineq", "fun": margins},
             options={"maxiter": 12, "eps": 1e-4, "ftol": 1e-5},
         ).x
-        if profit(end) > best and _violation(plant, limits, end, plant.rest(end, safe[1])) <= 0:
-            best = profit(end)
+        # The coarse search may end just outside the limits, so the way back is tried as well.
+        for point in (end + share * (safe[0] - end) for share in (0, 1e-3, 1e-2, 1e-1)):
+            gains = profit(point) > best * (1 + _PASSING)
+            if gains and _violation(plant, limits, point, plant.rest(point, safe[1])) <= 0:
+                best = profit(point)
     return best

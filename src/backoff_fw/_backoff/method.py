@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -12,9 +11,9 @@ from attrs import evolve
 from backoff_fw._arrays import Array
 from backoff_fw._backoff import result_keys, summary
 from backoff_fw._backoff.flexibility import with_scaled_disturbances
-from backoff_fw._backoff.nominal import NominalSearch, nominal_optimum, warn_of_local_optima
+from backoff_fw._backoff.nominal import NominalSearch, nominal_optimum
 from backoff_fw._backoff.outer_loop import find_verified, has_surrogate, verify_decisions
-from backoff_fw._backoff.restarts import Restarts
+from backoff_fw._backoff.restarts import with_restarts
 from backoff_fw._backoff.restless_states import check_rest
 from backoff_fw._backoff.verification import Verification, verify_steps
 from backoff_fw._errors import Mistake, StudyError, TimeLimitError
@@ -26,7 +25,6 @@ from backoff_fw._plugins.records import Candidate
 from backoff_fw._study.settings import BackoffSettings
 from backoff_fw._summary import Chart, Summary
 
-_MAX_RESTARTS = 4  # Each is a whole back-off.
 _SMALLEST_FACTOR = 1e-3  # To start the flexibility index from: at zero, no disturbance is worst.
 
 
@@ -81,7 +79,9 @@ class BackoffMethod(Method):
         if nominal.point is None:
             return self.answer(None, nominal, None)
         try:
-            candidate, check = self._with_restarts(search, *self.find_from(nominal.point))
+            candidate, check = self.find_from(nominal.point)
+            if type(self).verify_point is BackoffMethod.verify_point:  # The screening is by steps.
+                candidate, check = with_restarts(self.context, search, self.find, candidate, check)
             if candidate.status == "infeasible":
                 return self._without_safe_point(nominal.point, candidate)
         except TimeLimitError as error:
@@ -137,40 +137,6 @@ class BackoffMethod(Method):
             context.warn(warning)
         found = result_keys.backoff_values(context, nominal, candidate, check)
         return Answer(candidate.status, found, candidate.message)
-
-    def _with_restarts(
-        self, search: NominalSearch, best: Candidate, check: Verification | None
-    ) -> tuple[Candidate, Verification | None]:
-        """The answer so far, or a better one from elsewhere in the decisions' ranges."""
-        context, sense = self.context, self.context.model.layout.sense
-        first, cases = best.point, check.worst_cases if check else best.worst_cases
-        is_local = best.status == "solved" or (best.status == "infeasible" and not best.proven)
-        if (
-            not (is_local and first and cases)
-            or type(self).verify_point is not BackoffMethod.verify_point
-        ):
-            return best, check
-        context.progress("Looking over the whole range of the decisions")
-        restarts = Restarts(context, search, first, cases)
-        starts = restarts.for_a_better_point() if check else restarts.for_a_safe_point()
-        safe = [first.objective] if check else []
-        try:
-            for start in itertools.islice(starts, _MAX_RESTARTS):
-                other, its_check = self.find(context, start)
-                context.check_time()
-                if other.status != "solved" or other.point is None:
-                    continue
-                if all(search.differ(other.point.objective, known) for known in safe):
-                    safe.append(other.point.objective)
-                    if min(safe, key=lambda objective: sense * objective) == safe[-1]:
-                        best, check = other, its_check
-        except TimeLimitError:
-            if check is None:
-                raise
-            context.warn("The time limit ended the look for better local optima.")
-        if len(safe) > 1 and len(search.optima) == 1:
-            warn_of_local_optima(context, "safe", sorted(safe, key=lambda value: sense * value))
-        return best, check
 
     def _without_safe_point(self, nominal: OperatingPoint, candidate: Candidate) -> Answer:
         context = self.context

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
 
 import numpy as np
 
 from backoff_fw._arrays import Array, distinct
 from backoff_fw._backoff.iterate import Iterate
-from backoff_fw._backoff.nominal import NominalSearch
+from backoff_fw._backoff.nominal import NominalSearch, warn_of_local_optima
 from backoff_fw._backoff.survey import Sample
-from backoff_fw._backoff.verification import excess_scales
-from backoff_fw._errors import SimulationError
+from backoff_fw._backoff.verification import Verification, excess_scales
+from backoff_fw._errors import SimulationError, TimeLimitError
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
-from backoff_fw._plugins.records import WorstCase
+from backoff_fw._plugins.records import Candidate, WorstCase
 
+Found: TypeAlias = tuple[Candidate, Verification | None]
+
+_MAX_RESTARTS = 4  # Each is a whole back-off.
 _SCENARIOS = 4  # The tightest worst cases. Others seldom change which samples look promising.
 _MOST_BETTER = 16  # Samples with a better objective that are simulated.
 # Before no point is called safe: the samples of a survey with few decisions and with many, and how
@@ -24,8 +28,47 @@ _SAMPLES, _SIMULATED = (256, 32), (128, 8)
 _NOISE = 1e-3  # Of a violation or its scale: the error of a rough simulation.
 
 
-class Restarts:
-    """Screens the survey under the worst cases of a first answer, at `point`, on the true model."""
+def with_restarts(
+    context: Context,
+    nominal: NominalSearch,
+    find: Callable[[Context, Array], Found],
+    best: Candidate,
+    check: Verification | None,
+) -> Found:
+    """A first answer with its check; or a better one, from elsewhere in the decisions' ranges."""
+    is_local = best.status == "solved" or (best.status == "infeasible" and not best.proven)
+    cases = check.worst_cases if check else best.worst_cases
+    if not (is_local and best.point and cases):
+        return best, check
+    context.progress("Looking over the whole range of the decisions")
+    screen, sense = _Screen(context, nominal, best.point, cases), context.model.layout.sense
+    starts = screen.for_a_better_point() if check else screen.for_a_safe_point()
+    optima, tried = [best.point.objective] if check else [], set[bytes]()
+    try:
+        while len(tried) < _MAX_RESTARTS:
+            if (start := next((s for s in starts if s.tobytes() not in tried), None)) is None:
+                break
+            tried.add(start.tobytes())
+            other, its_check = find(context, start)
+            if other.status != "solved" or other.point is None or its_check is None:
+                context.check_time()
+            elif all(nominal.differ(other.point.objective, known) for known in optima):
+                optima = sorted([*optima, other.point.objective], key=lambda value: sense * value)
+                if optima[0] == other.point.objective:
+                    best, check = other, its_check
+                    screen = _Screen(context, nominal, other.point, check.worst_cases)
+                    starts = screen.for_a_better_point()
+    except TimeLimitError:
+        if check is None:
+            raise
+        context.warn("The time limit ended the look for better local optima.")
+    if len(optima) > 1 and len(nominal.optima) == 1:
+        warn_of_local_optima(context, "safe", optima)
+    return best, check
+
+
+class _Screen:
+    """The survey under the worst cases of an answer at `point`, on the true model."""
 
     def __init__(
         self,
