@@ -56,9 +56,10 @@ def test_a_window_of_stability():
         (plant("w", 10, maximize=f"{bump(10, 10)} + 3*{bump(60, 5)}"), 3),
         # The higher hill is unsafe all over.
         (plant("0.9 + w*u/10", 60, maximize=f"{bump(5, 3)} + 1.5*{bump(60, 5)}"), 1),
+        # From the nominal optimum at 50, the violation falls toward the worse of two windows.
         (
-            plant(f"0.5 + w*(10 - 9*{bump(63, 3)} - 9*{bump(10, 8)})"),
-            63 + 3 * math.sqrt(math.log(9 / 5)),
+            plant(f"0.5 + w*(10 - 9*{bump(42, 2)} - 0.2*max(u - 45, 0))", maximize="-abs(u - 50)"),
+            -8 + 2 * math.sqrt(math.log(9 / 5)),
         ),
     ],
 )
