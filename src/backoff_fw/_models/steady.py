@@ -9,24 +9,18 @@ import casadi as ca
 import numpy as np
 from attrs import frozen
 
-from backoff_fw._arrays import Array, Mask, finite, or_one, ruiz_divisors
+from backoff_fw._arrays import Array, finite
 from backoff_fw._errors import SimulationError
 from backoff_fw._models.anchor import Anchor, AnchorSearch
 from backoff_fw._models.compiled import Compiled
+from backoff_fw._models.integrators import open_directions
 from backoff_fw._models.layout import Layout
 from backoff_fw._models.roots import Roots
 from backoff_fw._models.symbols import Values
 
 # An imbalance is rounding below these shares, of its own equation's terms and of the largest's.
 _DRIFT, _SHARED_DRIFT = 1e-9, 1e-13
-# In guesses, how far from them the Jacobian is sampled. One saturated valve must not pass for an
-# integrator, so some are far away. Nor must a flow that is guessed at zero, so the decisions vary.
-_SPREADS = (0, 0.01, 0.1, 0.5, 0.5, 0.9, 3, 3, 30)
-_SINGULAR = 1e-13  # Of the largest singular value: little above rounding, as plants can be stiff.
-_NO_PART = 1e-12  # An entry of a null vector that is rounding.
-_ORTHOGONAL = 1e-9  # An amount that changes less along an open direction cannot fix it.
 _BALANCING_STEPS = 8  # Newton's. Most balances are linear, and need one.
-_PASSES = 8  # Of equilibration. Each takes the root of what imbalance is left.
 
 
 @frozen(eq=False)
@@ -64,7 +58,7 @@ class SteadyStates:
         pinned = layout.states.stack("pinned")
         rows = [states[i] - x[i] if pinned[i] else change[i] for i in range(x.size)]
         balances = ca.vertcat(ca.SX(0, 1), *rows, self.values.residuals)
-        left, amounts, self._is_open = _open_directions(rest, self.decisions, balances, layout)
+        left, amounts, self._is_open = open_directions(rest, self.decisions, balances, layout)
         self.imbalances = ca.SX.sym("imbalance", left.shape[1])
         self.variables = ca.vertcat(rest, self.imbalances)
         self.equations = ca.vertcat(
@@ -176,47 +170,3 @@ def equation_key(layout: Layout, row: int) -> tuple[str, str]:
 
 def _sparse(matrix: Array) -> Any:
     return ca.sparsify(ca.DM(matrix)) if matrix.size else ca.DM(*matrix.shape)
-
-
-def _open_directions(
-    rest: Any, decisions: Any, balances: Any, layout: Layout
-) -> tuple[Array, Array, Mask]:
-    """Sums of the equations that no state affects, and the amounts to hold for them, as columns.
-
-    Last come the variables that the equations leave open.
-    """
-    guess, unknowns = layout.guesses[-1], layout.unknowns.size
-    none = np.zeros((guess.size, 0)), np.zeros((guess.size, 0)), np.zeros(guess.size, bool)
-    if not guess.size:
-        return none
-    jacobian = Compiled([rest, decisions], [ca.jacobian(balances, rest)], matrices=(0,))
-    size = or_one(abs(guess))
-    rng = np.random.default_rng(0)
-    trials = [layout.decisions.nominal, *layout.decisions.spread(rng, len(_SPREADS) - 1)]
-    samples = [
-        jacobian(guess + spread * size * rng.uniform(-1, 1, guess.size), u)[0]
-        for spread, u in zip(_SPREADS, trials, strict=True)
-    ]
-    samples = [sample * size for sample in samples if np.isfinite(sample).all()]
-    if not samples or not all(_left_null_space(sample).size for sample in samples):
-        return none
-    left = _left_null_space(np.hstack([s / max(abs(s).max(), 1e-300) for s in samples]))
-    right = _left_null_space(samples[0].T)[:, : left.shape[1]] * size[:, None]
-    amounts = left.copy()
-    amounts[guess.size - unknowns :] = 0
-    # A chain of integrators conserves nothing that could fix its position.
-    rank = np.linalg.matrix_rank(amounts.T @ right, _ORTHOGONAL * abs(right).max(initial=0))
-    if rank < left.shape[1]:
-        amounts = right / size[:, None] ** 2
-    return left, amounts, abs(right).sum(axis=1) > 0
-
-
-def _left_null_space(matrix: Array) -> Array:
-    rows = np.ones(matrix.shape[0])
-    for _ in range(_PASSES):  # So that scale does not pass for rank.
-        by_row, by_column = ruiz_divisors(abs(matrix))
-        matrix, rows = matrix / by_row[:, None] / by_column, rows * by_row
-    vectors, singular, _ = np.linalg.svd(matrix, full_matrices=False)
-    null = vectors[:, singular <= _SINGULAR * singular[0]]
-    null = np.where(abs(null) < _NO_PART, 0, null) / rows[:, None]
-    return np.asarray(null / abs(null).max(axis=0))
