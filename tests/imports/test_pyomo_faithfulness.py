@@ -15,7 +15,7 @@ from pyomo.network import Arc, Port
 from backoff_fw import Study, StudyError, from_pyomo, run
 from backoff_fw._importers import pyomo_text
 
-pytestmark = pytest.mark.filterwarnings("error:.*:UserWarning")
+pytestmark = pytest.mark.filterwarnings("error:.*:UserWarning", "error:.*:RuntimeWarning")
 SKIP = pyo.Constraint.Skip
 UPSET = {"w": (-0.1, 0.1)}
 
@@ -96,6 +96,12 @@ def switched_off(m):
     m.old.choice = Disjunction(expr=[[m.u <= 0.3], [m.u >= 1.2]])
     m.old.cost = pyo.Objective(expr=m.u)
     m.old.deactivate()
+
+
+def left_on_at_the_end(m):
+    m.rim = pyo.Constraint(m.t, rule=lambda m, t: m.y[t] <= 0.3)
+    m.rim[:].deactivate()
+    m.rim[20].activate()
 
 
 def chosen(m):
@@ -234,6 +240,10 @@ REFUSALS = {
         {"rim": over_time(lambda m, t: SKIP if 0 < t < 20 else m.y[t] <= 0.8)},
     ),
     "a terminal limit": ("rim: holds at the time 20", {"rim": once(lambda m: m.y[20] <= 0.8)}),
+    "a limit left on at the end": (
+        "rim: holds at the time 20",
+        {"_": left_on_at_the_end, "instants": (0, 5, 20)},
+    ),
     "a terminal bound": (r"y \(its bounds\): dep", {"_": lambda m: m.y[20].setub(0.8)}),
     "a terminal value": ("y: is fixed at the time 20", {"_": lambda m: m.y[20].fix(0.8)}),
     "a delay": (
@@ -425,4 +435,9 @@ def test_the_check_finds_a_slip_of_one_in_a_million(function, monkeypatch):
 
 def test_a_text_that_could_not_be_checked_is_named():
     with pytest.warns(UserWarning, match="rim: has no value at any point tried"):
-        imported(tank(rim=once(lambda m: pyo.sqrt(m.u - 3) <= 1)))
+        imported(
+            tank(
+                rim=once(lambda m: (m.u - m.cap) ** 0.5 <= 1),
+                _=lambda m: m.cap.set_value(np.float64(3)),
+            )
+        )

@@ -67,9 +67,7 @@ class Check:
 
     def _substituted(self, side: Any, relation: Relation) -> Any:
         def stand_in(signal: Signal, instant: float | None) -> Any:
-            is_rest = (
-                instant is not None and instant == self._start and relation.instant is not None
-            )
+            is_rest = relation.instant is not None and instant == self._start
             return self._stand_ins[self._columns[signal.name] + is_rest * len(self._variables)]
 
         return self._signals.replaced(side, stand_in)
@@ -118,9 +116,8 @@ def _expect_same(relation: Relation, found: Array, sides: Array) -> None:
     expected = sides if sides.size == 1 else sides[:-1] - sides[1:]
     if relation.kind == "equation":  # Its sides may have changed places.
         found, expected = abs(found), abs(expected)
-    if found.shape != expected.shape or not np.all(
-        abs(found - expected) <= _SAME * abs(sides).max()
-    ):
+    tolerance = _SAME * abs(sides).max()
+    if found.shape != expected.shape or not np.all(abs(found - expected) <= tolerance):
         if relation.kind == "integral":
             cause = "has an integrand that depends on time, but the objective is taken at rest."
             raise StudyError.at(relation.label, f"{cause} Take the time out of it.")

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping
 from io import StringIO
 from typing import Any
 
+import numpy as np
+
 from backoff_fw._errors import StudyError
 from backoff_fw._importers.notices import refusing, warn
 
@@ -35,7 +37,7 @@ def from_pyomo(
     if not model.active:
         raise StudyError.at("model", "is deactivated. Use activate() first.")
     # Pyomo logs what it raises, and each value that is outside a variable's bounds.
-    with refusing("model"), LoggingIntercept(StringIO(), "pyomo"):
+    with refusing("model"), LoggingIntercept(StringIO(), "pyomo"), np.errstate(all="ignore"):
         refuse_unread(model)
         axis = TimeAxis(model)
         with axis.probed():

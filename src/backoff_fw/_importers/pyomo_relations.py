@@ -22,7 +22,7 @@ from backoff_fw._importers.pyomo_text import as_text
 from backoff_fw._importers.pyomo_time import TimeAxis, has_function
 from backoff_fw._importers.pyomo_variables import Signal, Signals
 
-_ROUNDING = 1e-8  # By which fixed values may miss a relation: Pyomo's writers allow as much.
+_ROUNDING = 1e-8  # By which fixed values, typed with eight digits, may miss a relation.
 _ALL_TIME = "A study's equations and limits hold alike at all times."
 
 
@@ -63,14 +63,15 @@ class Relations:
         by_path: dict[Any, dict[Any, Any]] = defaultdict(dict)
         for data in self._model.component_data_objects(pyo.Constraint):
             # One that is switched off matters only to its fellows at other instants.
-            with suppress(*() if is_active(data, self._model) else (StudyError,)):
+            ignored = () if is_active(data, self._model) else (StudyError,)
+            with suppress(*ignored):
                 place = self._axis.place(data)
                 by_path[place._replace(instant=None)][place.instant] = data
         loose = []
         for place, members in by_path.items():
             off = {t for t, data in members.items() if not is_active(data, self._model)}
-            if off and (None in off or self._axis.is_covered(off)):
-                continue
+            if self._axis.is_covered(off):  # `deactivate` reaches only the model's own instants.
+                off.update(self._axis.probes)
             rows = {
                 t: row
                 for t, data in members.items()
