@@ -327,3 +327,10 @@ def test_auto_keeps_daqp_for_small_strictly_convex_qps(
     assert found.status == "optimal"
     assert found.x == approx(1 / np.maximum(curvatures, 4 / 3), abs=1e-6)
     assert bool(seen) == goes_to_highs
+
+
+def test_highs_tries_other_algorithms_on_an_lp_without_a_verdict(checked, lp, monkeypatch):
+    solver = checked("highs")
+    unknown = dict.fromkeys(solver.backend._statuses, ("failed", "Unknown"))
+    monkeypatch.setattr(solver.backend, "_statuses", unknown)
+    assert solver.solve(lp).x == approx([2, 6]) and solver.tally.failures == 0

@@ -2,6 +2,7 @@
 
 import math
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -28,6 +29,12 @@ _BY_COLUMNS = _TRIANGULAR = _MINIMISE = 1
 _PRESOLVE_FROM, _DENSE_COLUMN = 2000, 12
 _LEAST_TOLERANCE = 1e-10  # HiGHS refuses a smaller one.
 _MOST_DOUBLINGS = 12  # Of a small QP. Any more, and the bounds grow so wide that it stalls.
+# For an LP on which the dual simplex gives no verdict. Its scaling magnifies entries that are only
+# rounding, so first comes the primal simplex without scaling, and then the interior-point method.
+_OTHER_WAYS: tuple[dict[str, Any], ...] = (
+    {"simplex_strategy": 4, "simplex_scale_strategy": 0},
+    {"solver": "ipm"},
+)
 
 
 class Highs(Solver):
@@ -60,6 +67,8 @@ class Highs(Solver):
         return str(highspy.Highs().version())
 
     def solve(self, problem: LinearProblem, time_limit: float) -> Solution:
+        if problem.problem_class == "lp":
+            return self._solve_lp(problem, time_limit)
         if problem.hessian is None or (size := _likely_size(problem)) == 1:
             return self._solve(problem, time_limit)
         # Its QP method passes over steps below about 1e-6, such as those of an MPC near rest.
@@ -69,6 +78,17 @@ class Highs(Solver):
         if found.x is None or found.duals is None:
             return found
         return evolve(found, x=found.x * size, duals=found.duals * size)
+
+    def _solve_lp(self, problem: LinearProblem, time_limit: float) -> Solution:
+        deadline = time.monotonic() + time_limit
+        found = self._solve(problem, time_limit)
+        for way in _OTHER_WAYS:
+            if found.status != "failed" or (seconds := deadline - time.monotonic()) <= 0:
+                break
+            self._loaded = None  # Its basis is no start for the next problem.
+            other = Highs(evolve(self.options, native=way | self.options.native))
+            found = other._solve(problem, seconds)
+        return found
 
     def _solve(self, problem: LinearProblem, time_limit: float) -> Solution:
         highs, last = self._highs, self._loaded
