@@ -39,6 +39,7 @@ _SMALL = 100  # Constraints x states x inputs, up to which all rows cost less th
 # A constraint that cannot be kept breaks early, so the search for one stops at these steps or at
 # this growth of an unstable mode, beyond which the LP would lose its accuracy.
 _LOOK_AHEAD, _GROWTH_AHEAD = 200, 1e6
+_TWO_ANSWERS = "the LP solver gave two answers to one question"
 
 
 class _Solved(NamedTuple):
@@ -77,7 +78,7 @@ class RecoveryLp(RecoveryProgram):
     def plans(self, steps: int) -> tuple[Plan, ...]:
         while True:
             if steps not in self._feasible and not self._attempt(steps).feasible:
-                raise SolverStopped("failed", "the LP solver gave two answers to one question")
+                raise SolverStopped("failed", _TWO_ANSWERS)
             transcription, problem, fastest = self._feasible.pop(steps)
             free = problem.changed(cost=0 * problem.cost, name="effort")
             largest = float(point_of(fastest)[SHARE])
@@ -95,7 +96,7 @@ class RecoveryLp(RecoveryProgram):
 
     def steady_inputs(self) -> SteadyInputs:
         inputs = slice(1, 1 + self.plant.lower.size)
-        nearest, found = self.solve(self._steady("inputs")[0], *GAVE_UP), None
+        nearest, found = self.solve(self._steady("inputs")[0], "infeasible"), None
         if nearest.status == "optimal":
             found = self._steady_at(point_of(nearest)[inputs], nearest.proven)
             if found.beyond <= FEASIBILITY:
@@ -107,8 +108,10 @@ class RecoveryLp(RecoveryProgram):
         if found:
             return found
         problem, rows = self._steady("constraints")
-        duals = self.solve(problem, *GAVE_UP).duals
-        weights = np.zeros(0) if duals is None else abs(duals[rows]).sum(axis=0)
+        eased = self.solve(problem, "infeasible")
+        if eased.status == "optimal" and point_of(eased)[0] <= 0:
+            raise SolverStopped("failed", _TWO_ANSWERS)
+        weights = np.zeros(0) if eased.duals is None else abs(eased.duals[rows]).sum(axis=0)
         return SteadyInputs(None, limit=weightiest(self._constraints, weights), proven=held.proven)
 
     def runs_away(self) -> bool:

@@ -22,11 +22,12 @@ from backoff_fw.control import split_delay
 from backoff_fw_mintime import summary
 from backoff_fw_mintime.controllers import branches
 from backoff_fw_mintime.events import event_mistakes, list_events
+from backoff_fw_mintime.hidden_states import compare, hidden_states
 from backoff_fw_mintime.measurements import Sensors, information_pattern, measurement_keys
 from backoff_fw_mintime.planner import EventOutcome, Planner, Reason
 from backoff_fw_mintime.plant import Plant
 from backoff_fw_mintime.program import SolverStopped
-from backoff_fw_mintime.records import NEVER
+from backoff_fw_mintime.records import NEVER, Plan
 from backoff_fw_mintime.result_keys import ResultKeys
 from backoff_fw_mintime.scaled_system import ROUNDING
 from backoff_fw_mintime.settings import MAX_STEPS, MinTimeSettings
@@ -65,7 +66,16 @@ class MinTime(Method):
             self.context.warn(f"Not used: {keys}. Without disturbances there is nothing to detect.")
 
     def run(self) -> Answer:
-        context, plant = self.context, self._plant
+        planner, checks = self._plan(self._plant)
+        if hidden := hidden_states(self._plant):
+            outputs_only = Plant(self._plant.model, self._plant.sample_time)
+            outputs_only.hides_states = True
+            compare(planner, self._plan(outputs_only)[0], hidden)
+        return ResultKeys(planner, checks).answer()
+
+    def _plan(self, plant: Plant) -> tuple[Planner, dict[int, PlanCheck]]:
+        """Every event's outcome, and the checks of the plans."""
+        context = self.context
         events, sensors = list_events(plant, self._settings), Sensors(plant)
         known = information_pattern(context, sensors, events)
         planner = Planner(context, plant, events, known)
@@ -74,17 +84,20 @@ class MinTime(Method):
             with _stopping(planner, [member]):
                 if known.detection[member] == NEVER:
                     context.check_time()
-                    plan = verifier.left_alone(event)
-                    reason: Reason | None = None if plan else "undetected"
-                    outcome = EventOutcome(plan=plan, reason=reason, proven=plant.is_linear)
-                    planner.outcomes[member] = outcome
+                    planner.outcomes[member] = self._undetected(verifier.left_alone(event))
                 elif planner.can_be_held(member):
                     held.append(member)
         with _stopping(planner, held):
             for members, given in branches(planner, sensors, held):
                 with _stopping(planner, members):
                     planner.recover((members, given))
-        return ResultKeys(planner, self._verify(planner, verifier)).answer()
+        return planner, self._verify(planner, verifier)
+
+    def _undetected(self, idle: Plan | None) -> EventOutcome:
+        if idle and idle.steps > self._settings.max_steps:
+            return EventOutcome(reason="restless", horizon=self._settings.max_steps)
+        reason: Reason | None = None if idle else "undetected"
+        return EventOutcome(plan=idle, reason=reason, proven=self._plant.is_linear)
 
     def _verify(self, planner: Planner, verifier: PlanVerifier) -> dict[int, PlanCheck]:
         """The checks of all plans. An event whose plan does not pass loses it."""

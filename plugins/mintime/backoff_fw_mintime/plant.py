@@ -115,7 +115,10 @@ class Plant:
     @cached_property
     def conditioned(self) -> ScaledSystem:
         """`matrices` in the units and states that suit a solver."""
-        return ScaledSystem(self.matrices, self.input_range, self.largest_steps, self.hides_states)
+        rest = None if self.is_linear else self.start
+        return ScaledSystem(
+            self.matrices, self.input_range, self.largest_steps, self.hides_states, rest
+        )
 
     @cached_property
     def limit_sizes(self) -> Array:

@@ -191,11 +191,7 @@ class RecoveryProgram(ABC):
             self.context.check_time()
         if solution.status == "optimal" or solution.status in allowed:
             return solution
-        raise SolverStopped(
-            "limit" if solution.status == "limit" else "failed",
-            f"the {problem.problem_class.upper()} solver ended as {solution.status}: "
-            f"{solution.message or 'it gave no cause'}",
-        )
+        raise stopped(problem, solution)
 
     def _steady_at(self, scaled_inputs: Array, proven: bool = False) -> SteadyInputs:
         plant, inputs = self.plant, scaled_inputs * self.scaled.input_unit
@@ -213,6 +209,15 @@ class RecoveryProgram(ABC):
         sizes = np.concatenate([-scaled.lower, scaled.upper, scaled.max_move, scaled.slack])
         weights = np.concatenate([p.sum(axis=0) for p in prices]) * np.nan_to_num(sizes, posinf=0)
         return weightiest(self._input_limits + self._constraints, weights)
+
+
+def stopped(problem: LinearProblem | NonlinearProblem, solution: Solution) -> SolverStopped:
+    """The error for a solution that is no answer."""
+    return SolverStopped(
+        "limit" if solution.status == "limit" else "failed",
+        f"the {problem.problem_class.upper()} solver ended as {solution.status}: "
+        f"{solution.message or 'it gave no cause'}",
+    )
 
 
 def weightiest(names: Sequence[str], weights: Array) -> str | None:

@@ -104,6 +104,8 @@ class ResultKeys:
         outcome = self.outcomes[member]
         certainty = "proven" if outcome.proven else "not proven"
         horizon = f"{outcome.horizon} samples, the longest horizon tried"
+        if outcome.detail or outcome.reason in ("limit", "failed"):
+            return f"{outcome.detail}."
         if outcome.reason == "steady":
             return f"{self._why_not_held(outcome)} ({certainty})."
         if outcome.reason == "constraint":
@@ -119,8 +121,6 @@ class ResultKeys:
                 f"it starts a motion that no input reaches and that has not faded in {horizon}. "
                 "Raise study.rest_tolerance or study.max_steps."
             )
-        if outcome.reason in ("limit", "failed"):
-            return f"{outcome.detail}."
         alike = " together with the events that look like it" * (outcome.reason == "look_alike")
         if outcome.horizon is None:
             return f"no inputs within the limits can serve it{alike} ({certainty})."

@@ -21,16 +21,26 @@ class ScaledSystem:
     """`matrices` take inputs in `input_unit`, and give outputs and constraints in their units.
 
     `back` turns their states into the plant's. Disturbances keep the user's units.
+    `rest` is the state of a nonlinear plant, whose states may move where its matrices say not.
     """
 
     def __init__(
-        self, plant: LinearSystem, input_range: Array, steps: Array, hides_states: bool
+        self,
+        plant: LinearSystem,
+        input_range: Array,
+        steps: Array,
+        hides_states: bool,
+        rest: Array | None,
     ) -> None:
         self.radius = spectral_radius(plant.A)
         self.state_unit, self.input_unit, moves = _units(plant, input_range, steps, self.radius)
+        if rest is not None:
+            self.state_unit = np.where(moves | (rest == 0), self.state_unit, abs(rest))
         self.back = np.diag(self.state_unit)
         # A state that nothing moves has no size, and its unit must not set those of the outputs.
-        m = plant.transformed(np.diag(1 / self.state_unit), self.back * moves)
+        m = plant.transformed(
+            np.diag(1 / self.state_unit), self.back * (moves | (rest is not None))
+        )
         B, D, H = (matrix * self.input_unit for matrix in (m.B, m.D, m.H))
         self.output_unit = _largest(np.hstack([m.C, D, m.F * steps]), axis=1)
         self.constraint_unit = _largest(np.hstack([m.G, H, m.J * steps]), axis=1)

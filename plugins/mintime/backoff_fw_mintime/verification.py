@@ -9,6 +9,8 @@ import numpy as np
 from attrs import frozen
 
 from backoff_fw.api import Array, SimulationError
+from backoff_fw.control import spectral_radius
+from backoff_fw_mintime.controllability import controllable_subspace
 from backoff_fw_mintime.measurements import Sensors, first_differences
 from backoff_fw_mintime.plant import OpenLoopResponse
 from backoff_fw_mintime.records import Event, Plan
@@ -67,7 +69,10 @@ class PlanVerifier:
         return self._check(event, plan, piece)
 
     def left_alone(self, event: Event) -> Plan | None:
-        """The plan of doing nothing, if the plant comes back to rest on target by itself."""
+        """The plan of doing nothing, if the plant comes back to rest on target by itself.
+
+        One of more than `max_steps` only says that it takes longer than that.
+        """
         plant, settings = self._plant, self._settings
         idle = np.zeros((settings.max_steps + self._held, plant.lower.size))
         moves = np.any(event.disturbance != plant.disturbance)
@@ -77,10 +82,10 @@ class PlanVerifier:
             return None
         restless = self._misses(event, path) > settings.rest_tolerance
         steps = int(np.flatnonzero(restless).max(initial=-1)) + 1
-        plan = Plan(idle[: steps + 1])
-        if steps > settings.max_steps or self._violation(plan, path) > TOLERANCE:
+        plan = Plan(np.zeros((steps + 1, plant.lower.size)))
+        if self._violation(plan, path) > TOLERANCE:
             return None
-        return plan
+        return plan if steps <= settings.max_steps or self._settles(event) else None
 
     def anticipative(self, checks: Mapping[int, PlanCheck]) -> list[int]:
         """The events whose inputs differ from another's, or from zero, before their records do."""
@@ -103,6 +108,18 @@ class PlanVerifier:
                 if np.any(difference > ROUNDING * plant.input_range):
                     guilty.append(member)
         return guilty
+
+    def _settles(self, event: Event) -> bool:
+        """Whether a linear plant that is left alone ends on its targets and within its limits."""
+        plant, m = self._plant, self._plant.conditioned.matrices
+        step = event.disturbance - plant.disturbance
+        push, gap = m.E @ step, np.eye(len(m.A)) - m.A
+        moved = controllable_subspace(m.A, push[:, None] / (abs(push).max() or 1))
+        if not plant.is_linear or spectral_radius(moved.T @ m.A @ moved) > 1 - ROUNDING:
+            return False
+        rest = moved @ np.linalg.solve(moved.T @ gap @ moved, moved.T @ push)
+        errors = np.r_[abs(m.C @ rest + m.F @ step), m.G @ rest + m.J @ step - m.slack]
+        return bool(errors.max(initial=0) <= TOLERANCE * abs(rest).max())
 
     def _check(self, event: Event, plan: Plan, piece: float) -> PlanCheck:
         plant, inputs = self._plant, plan.first(plan.steps + self._held)
