@@ -4,7 +4,12 @@ from importlib import import_module
 from typing import NamedTuple
 
 VERDICTS = ("right", "wrong safe", "false infeasible", "failed")
-METHODS = {"direct": "backoff", "cpwl": "backoff", "min_time": "minimum_time"}
+METHODS = {
+    "direct": "backoff",
+    "cpwl": "backoff",
+    "min_time": "minimum_time",
+    "stability": "stability",
+}
 """The module that has `trial(method, seed)` for each method."""
 
 

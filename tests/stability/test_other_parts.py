@@ -7,6 +7,7 @@ from stability.plants import single_loop, within
 
 import backoff_fw
 from backoff_fw.api import ClosedLoop, Solution, Stability, StabilityAnalyzer, TimeLimitError
+from backoff_fw.control import ParametricQp
 from backoff_fw_solvers.daqp import Auto
 from backoff_fw_stability.method import StabilityMethod
 
@@ -115,3 +116,15 @@ def test_a_failure_that_does_not_repeat_is_no_witness():
     assert result["runs"]["infeasible"] > 0
     assert result["verdict"] != "unstable"
     assert "not again" in result["warnings"][-1]
+
+
+def test_a_solver_that_fails_on_first_qps_gives_no_share_of_infeasible_starts(monkeypatch):
+    def give_up(self, excess, sizes):
+        change, multipliers, _ = solve(self, excess, sizes)
+        rows = (excess > 0).any(axis=1).nonzero()[0].tolist()
+        return change, multipliers, dict.fromkeys(rows, Solution("failed", message="worn out"))
+
+    solve = ParametricQp.solve
+    monkeypatch.setattr(ParametricQp, "solve", give_up)
+    result = backoff_fw.run(SATURATING)
+    assert result.status == "failed" and "worn out" in result["message"]

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from backoff_fw.api import Array, LinearProblem, TimeLimitError
+from backoff_fw.api import Array, LinearProblem, SolverError, TimeLimitError
 from backoff_fw.control import ActiveSet, CriticalRegion
 from backoff_fw_stability.polytope import THIN, TOLERANCE, Polytope
 from backoff_fw_stability.switched_loop import SwitchedLoop
@@ -169,9 +169,8 @@ def _roomiest_set(system: SwitchedLoop) -> ActiveSet:
         )
         if roomiest.x is None:
             system.context.check_time()
-            raise _EarlyStopError(f"the solver failed ({roomiest.message or roomiest.status})")
+            cause = roomiest.message or roomiest.status
+            raise SolverError(f"The solver failed on the LP for a feasible start ({cause}).")
         start[:-1] = roomiest.x[:dimension]
-    (active,), _, lost = system.solve(excess @ start[:, None])
-    if "undecided" in lost.values():
-        raise _EarlyStopError("the solver failed")
+    (active,), _, _ = system.solve(excess @ start[:, None], must_decide=True)
     return active

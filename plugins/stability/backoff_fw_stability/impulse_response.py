@@ -9,6 +9,7 @@ from attrs import evolve, frozen
 from backoff_fw.api import (
     Approximation,
     Approximator,
+    Array,
     ExplicitModel,
     Region,
     StateSpace,
@@ -53,7 +54,7 @@ class ImpulseResponse(Approximator):
         inputs, outputs = plant.B.shape[1], len(plant.C)
         C = np.vstack([plant.C, *plant.gain_errors.values()])
         H = markov_parameters(plant.A, plant.B, C, np.zeros((len(C), inputs)), _WHOLE_RESPONSE)[1:]
-        left_out = np.cumsum(abs(H[:, :outputs]).sum(axis=2)[::-1], axis=0)[::-1]
+        left_out = np.cumsum((abs(H[:, :outputs]) @ self._input_sizes())[::-1], axis=0)[::-1]
         left_out = (left_out / np.where(left_out[0] > 0, left_out[0], 1)).max(axis=1)
         length = (
             self.options.coefficients or self.context.controller_as(ImpulseOptions).coefficients
@@ -86,6 +87,12 @@ class ImpulseResponse(Approximator):
             error=float(left_out[length]),
             details={"coefficients": length},
         )
+
+    def _input_sizes(self) -> Array:
+        """Each input's range, so that its unit does not matter; if one has none, all are 1."""
+        inputs = self.model.layout.inputs
+        widths = inputs.upper - inputs.lower
+        return widths if np.all((widths > 0) & (widths < np.inf)) else np.ones(inputs.size)
 
     def _as_model(self, matrices: StateSpace) -> ExplicitModel:
         layout = evolve(

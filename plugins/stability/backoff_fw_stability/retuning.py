@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 from attrs import evolve
 
-from backoff_fw.api import ClosedLoop, Context, Stability, StudyError, TimeLimitError, Variables
+from backoff_fw.api import (
+    ClosedLoop,
+    Context,
+    SolverError,
+    Stability,
+    StudyError,
+    TimeLimitError,
+    Variables,
+)
 from backoff_fw_stability.modes import faulty_sets, is_mu_fault
 from backoff_fw_stability.qdmc import QdmcProblem, steady_states
 from backoff_fw_stability.tuning import Qdmc
@@ -57,6 +65,9 @@ class Retuner:
             except TimeLimitError:
                 self._context.warn("The time limit passed before all changes of tuning were tried.")
                 break
+            except SolverError as error:
+                self._context.warn(f"A change of tuning could not be judged. {error}")
+                continue
             trials.append({"change": change, **trial})
             if trial["removes"]:
                 solved.add(kind)

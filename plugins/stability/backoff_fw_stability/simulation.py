@@ -41,7 +41,9 @@ class SimulationBatch:
         self.history: list[Array] = []
         self._step = self._qps = 0
         self._live, self._sets = np.arange(count), self.first_sets.copy()
-        self._signals = np.array([*system.loop.signals.values()])
+        signals = np.array([*system.loop.signals.values()])
+        self._units = np.where(signals.any(axis=1), abs(signals).max(axis=1), 1.0)
+        self._signals = signals / self._units[:, None]
         self._error_maps = np.dstack([system.errors_A, system.errors_B])[:, system.uncertain]
         self._forcing = system.starts.forcing @ starts
         self._states = system.starts.before @ starts
@@ -83,7 +85,7 @@ class SimulationBatch:
             if not self._live.size:
                 break
             values[step][:, self._live] = self._signals @ self._states
-            self.history.append(values[step, :, 0].copy())
+            self.history.append(values[step, :, 0] * self._units)
             self._control()
         return np.ptp(values, axis=0), abs(np.diff(values, axis=0)).sum(axis=0)
 

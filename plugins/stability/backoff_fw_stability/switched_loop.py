@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from backoff_fw.api import Array, Context, PredictiveLoop
+from backoff_fw.api import Array, Context, PredictiveLoop, SolverError
 from backoff_fw.control import ActiveSet, CriticalRegion, ParametricQp
+from backoff_fw_stability.scaled_loop import scaled_loop
 from backoff_fw_stability.starts import Starts
 
 ON_CIRCLE = 1e-6  # A double pole at 1 is computed only to the root of the machine's precision.
@@ -20,10 +21,11 @@ class SwitchedLoop:
     """`z+ = A z + B moves + E d`, where `moves` is the part of the QP's plan that is applied.
 
     "Free" means without limits. `errors_A` and `errors_B` are what each gain error adds to `A` and
-    `B`, in the rows `uncertain`. States and excesses are columns.
+    `B`, in the rows `uncertain`. States and excesses are columns, in the units of `scaled_loop`.
     """
 
     def __init__(self, loop: PredictiveLoop, context: Context) -> None:
+        loop = scaled_loop(loop)
         self.loop, self.context, self.starts = loop, context, Starts(loop)
         self.qp = qp = ParametricQp(loop, context.solver("qp"))
         states = len(loop.A)
@@ -76,10 +78,13 @@ class SwitchedLoop:
         terms = abs(self.free_gain) + abs(moves) @ abs(excess)
         return np.where(abs(gain) < _CANCELLED * terms, 0.0, gain)
 
-    def solve(self, excess: Array) -> tuple[list[ActiveSet], Array, dict[int, str]]:
+    def solve(
+        self, excess: Array, must_decide: bool = False
+    ) -> tuple[list[ActiveSet], Array, dict[int, str]]:
         """For each column, its QP's active set and what that adds to the moves.
 
-        Last come the columns without a solution, each "infeasible" or "undecided".
+        Last come the columns without a solution, each "infeasible" or "undecided". With
+        `must_decide`, the latter is a `SolverError`.
         """
         sets: list[ActiveSet] = [()] * excess.shape[1]
         if excess.max(initial=0) <= 0:  # Most steps of a run; it spares their bookkeeping.
@@ -94,11 +99,13 @@ class SwitchedLoop:
             if answer.status != "infeasible":
                 self.context.check_time()
                 cause = answer.message or answer.status
+                if must_decide:
+                    raise SolverError(f"The solver failed on the first QP of a start ({cause}).")
                 self.context.warn(f"The solver failed on a QP ({cause}). Its run is undecided.")
                 lost[column] = "undecided"
         return sets, change[:, self._applied].T, lost
 
     def first_sets(self, starts: Array) -> list[tuple[ActiveSet, Array]]:
         """Each start whose first QP has a solution, after that QP's active set."""
-        sets, _, lost = self.solve(self.first_excess @ starts)
+        sets, _, lost = self.solve(self.first_excess @ starts, must_decide=True)
         return [(active, starts[:, i]) for i, active in enumerate(sets) if i not in lost]

@@ -132,6 +132,12 @@ def _search(system: SwitchedLoop, inequality: _Inequality) -> bool:
                 name="multiplier",
             )
         )
+        if best.x is None:
+            system.context.check_time()
+            cause = best.message or best.status
+            system.context.warn(
+                f"The solver failed on an LP ({cause}), so no multiplier was found."
+            )
         if best.x is None or best.x[-1] <= 0:
             return False
         weights = best.x[:-1]
