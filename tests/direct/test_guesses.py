@@ -3,7 +3,7 @@
 import math
 
 import pytest
-from support import ode_study
+from support import example, ode_study
 
 from backoff_fw import StudyError, run, verify
 
@@ -88,6 +88,15 @@ def test_the_states_choose_the_branch_where_the_guessed_decision_has_washed_it_o
     # Monod's chemostat is most productive at this dilution.
     assert result["backoff"]["decisions"]["u"] == pytest.approx(1 - math.sqrt(0.2 / 2.2), rel=1e-5)
     assert any("found at other decisions" in warning for warning in result["warnings"])
+
+
+def test_a_root_of_the_wrong_sign_is_passed_over():
+    """From these guesses the level runs away, and Newton's method finds a negative one."""
+    wrong = {"P": 1700, "S": 13, "L": 550, "F": 0.7, "H": 0.006, "C": 0.006}
+    study = example("steam-plant", **{f"model__states__{x}__guess": g for x, g in wrong.items()})
+    guesses = {"fan_a": 25.5, "fan_b": 18, "water_bias": 175}
+    study = study.with_values({f"model.decisions.{u}.guess": g for u, g in guesses.items()})
+    assert run(study)["backoff"]["objective"] == pytest.approx(354.4518, abs=1e-4)
 
 
 def test_past_the_end_of_its_branch_the_plant_settles_on_another():

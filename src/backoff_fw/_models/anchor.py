@@ -54,13 +54,17 @@ class AnchorSearch:
         """From afar Newton's method can land anywhere, so the plant is left to settle as well."""
         if self._roots.are_linear:
             return self._roots.solve(self._guess, decisions)
+        found: list[Array] = []
         for start in self._starts(decisions, tries):
-            roots = [self._roots.solve(start, decisions)]
-            if roots[0] is None or self._distance(roots[0]) > _FAR:
-                roots.insert(0, self._roots.settle(start, decisions, self._is_rate))
-            if found := [root for root in roots if root is not None]:
-                return min(found, key=self._distance)
-        return None
+            root = self._roots.solve(start, decisions)
+            if root is not None and self._distance(root) < _FAR:
+                return root
+            settled = self._roots.settle(start, decisions, self._is_rate)
+            found += [one for one in (settled, root) if one is not None]
+            # A root of the wrong sign, which the plant does not go to, is a last resort.
+            if settled is not None or any(self._distance(one) < _VANISHED for one in found):
+                break
+        return min(found, key=self._distance, default=None)
 
     def _guessed_branch(self, far: Anchor) -> Anchor:
         """A decision's guess can lie past an ignition or a washout, off the branch meant."""
