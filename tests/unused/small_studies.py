@@ -34,14 +34,14 @@ METHODS = {
     "direct": {"study": {"horizon": 10}},
     "cpwl": {"study": {"method": "cpwl", "horizon": 10}},
     "mpc": {
-        "study": {"method": "mpc", "horizon": 5},
+        "study": {"method": "mpc", "horizon": 3, "beyond_horizon": False},
         "controller": {"kind": "mpc", "prediction_horizon": 3, "correction": 0.5, "tightening": 0.1}
         | _WEIGHTS,
     },
     "min_time": {"study": {"kind": "min_time"}},
     "qdmc": {
         "study": {"kind": "stability", "mend": False},
-        "controller": {"kind": "qdmc", "prediction_horizon": 2, "coefficients": 10},
+        "controller": {"kind": "qdmc", "prediction_horizon": 1, "coefficients": 4},
     },
 }
 

@@ -32,7 +32,7 @@ VALUES = {"min": -0.1, "max": 1.5, "nominal": 0.1, "size": 2, "delay": 1, "max_m
 VALUES |= {"rate": "-2 - side", "equation": "seen == 2*y", "value": "2*y", "rim": "y <= 1.5"}
 VALUES |= {"level": "1.2*y", "maximize": "2*u", "C": [[1.2], [1]], "states": ["other"], "format": 2}
 VALUES |= {"D": [[0.1, 0, 0], [0, 0, 0]]}
-VALUES |= {"setpoints": [{}], "windows": {"y": [1, 2]}, "native": {}}
+VALUES |= {"setpoints": [{}], "windows": {"y": [1]}, "native": {}}
 VALUES |= {"time_limit": 1e4, "prediction_horizon": 3, "coefficients": 10, "sample_time": 0.5}
 VALUES |= {
     "other": {"title": "x"},
@@ -132,7 +132,8 @@ def computed(study, registry, expected=None):
 
 def assert_no_slip(error, key):
     """A refusal of the value that this test made up would show nothing about the key."""
-    assert not [m for m in error.mistakes if m.key == key and m.message.startswith("must be")]
+    own = [mistake.message for mistake in error.mistakes if mistake.key == key]
+    assert not [message for message in own if re.search("^must be|does not fit", message)], key
 
 
 def without_effect(study, keys, registry=REGISTRY):
@@ -203,6 +204,13 @@ def test_each_key_of_a_model(method, kind):
         assert f"the model '{kind}'" in str(error)
     else:
         assert list(without_effect(tank(method, kind), model_keys(kind))) == []
+
+
+@pytest.mark.parametrize(("method", "kind"), [("cpwl", "ode"), ("mpc", "transfer")])
+def test_the_same_study_computes_the_same(method, kind):
+    """If two runs differed by themselves, every key would pass."""
+    study = tank(method, kind)
+    assert computed(study, REGISTRY)[0] == computed(study, REGISTRY)[0]
 
 
 def tables_of(method):

@@ -121,7 +121,7 @@ def test_an_analyser_that_no_equation_reads_is_only_warned_of():
         ("min_time", "plugins.analyzer", "active_sets"),
         ("qdmc", "plugins.optimizer", "bisection"),
         ("qdmc", "solvers.nlp", "ipopt"),
-        ("qdmc", "controller.windows.seen", [1, 2]),
+        ("qdmc", "controller.windows.seen", [1]),
         ("qdmc", "controller.soft_weight.seen", 1),
     ],
 )
