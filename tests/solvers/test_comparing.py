@@ -74,6 +74,12 @@ def test_a_solver_that_was_never_used_is_named():
     assert "never used highs, as its NLPs went to ipopt" in result["warnings"][0]
 
 
+def test_a_studys_warnings_are_passed_on_once():
+    study = load_example("overshoot").with_values({"model.disturbances.idle": {"min": 0, "max": 1}})
+    (warning,) = backoff_fw.compare(study, ["ipopt"], repeats=2)["warnings"]
+    assert "model.disturbances.idle" in warning
+
+
 def test_native_options_stay_with_their_solver(registry):
     study = load_example("overshoot").with_values({"solvers.nlp.native.max_iter": 1})
     runs = backoff_fw.compare(study, ["ipopt", "twin"], repeats=1, registry=registry)["runs"]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -20,6 +21,8 @@ from backoff_fw._study.study import Study, as_study
 
 MAX_REPEATS = 1000  # More is a slip of the finger.
 _NEAR_ZERO = 1e-7  # Objectives this close agree, where a share of their size says nothing.
+# A solver is set for every class that it takes, so that some go unused is no news.
+_IDLE_SOLVERS = re.compile(r"Not used: (solvers\.\w+(, )?)+\. ")
 
 AnyStudy: TypeAlias = Study | str | PathLike[str]
 RunEntry: TypeAlias = dict[str, Any]
@@ -63,6 +66,8 @@ def compare(
             provenance["versions"] = result["provenance"]["versions"]
             if case.solver and not row["used_for"]:
                 warnings.append(_never_used(case, result))
+            own = [w for w in result["warnings"] if not (case.solver and _IDLE_SOLVERS.match(w))]
+            warnings += [f"{case.label}, {case.method}: {warning}" for warning in own]
     disagreements = _flag(rows, tolerance)
     answered = any(row["status"] in ("solved", "infeasible") for row in rows)
     provenance |= {"repeats": repeats, "tolerance": tolerance}
@@ -75,7 +80,7 @@ def compare(
             "message": "" if answered else "No run gave an answer.",
             "runs": rows,
             "disagreements": disagreements,
-            "warnings": warnings,
+            "warnings": list(dict.fromkeys(warnings)),
             "provenance": provenance | {"seconds": time.monotonic() - started},
         }
     )
