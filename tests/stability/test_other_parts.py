@@ -99,7 +99,7 @@ def test_the_studys_solver_gets_the_qps_of_the_simulations():
     assert len(asked) >= result["provenance"]["counts"]["qps"] > 1000
 
 
-def test_a_failure_that_does_not_repeat_is_no_witness():
+def test_a_failure_that_does_not_repeat_is_no_witness(monkeypatch):
     class Tiring(Auto):
         """An instance calls everything infeasible after more problems than one run poses."""
 
@@ -112,6 +112,8 @@ def test_a_failure_that_does_not_repeat_is_no_witness():
                 return Solution("infeasible")
             return super().solve(problem, time_limit)
 
+    # Least squares would overrule each false "infeasible" before any run could fail by it.
+    monkeypatch.setattr("backoff_fw._control.parametric_qp._by_least_squares", lambda *_: None)
     result = run_with(Tiring, SATURATING, {"solvers.qp": "tiring"})
     assert result["runs"]["infeasible"] > 0
     assert result["verdict"] != "unstable"
