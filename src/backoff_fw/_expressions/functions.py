@@ -1,26 +1,30 @@
 """Python functions in place of expressions.
 
 A function is traced with symbols where it allows that, which gives exact derivatives. Otherwise
-it is called with numbers, and CasADi takes its derivatives by finite differences.
+it is called with numbers, and its derivatives are finite differences.
 """
 
 from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from backoff_fw._arrays import Array, flat
+from backoff_fw._arrays import Array, flat, or_one
 from backoff_fw._expressions.parser import ExpressionError
 
 _TRIALS = 8  # Points around the guesses, to meet a branch that the trace has not taken.
 _LEAST_SPREAD = 0.1  # Of those points, so that they also leave a guess of zero.
 _SAME = 1e-9  # A trace may round differently, but no more.
+# Of a value: the steps that balance rounding against curvature, for first and second derivatives.
+_STEP, _SECOND_STEP = 6e-6, 1e-4
+_LEAST_SIZE = 1e-2  # Of a guess: near zero, a value says nothing about how long a step may be.
 _OUTSIDE_ITS_DOMAIN = (ArithmeticError, ValueError, TypeError)
 
 
@@ -34,28 +38,70 @@ def argument_names(function: Callable[..., Any], known: Mapping[str, Any] | set[
 
 
 class NumericFunction(ca.Callback):  # type: ignore[misc]
-    """A Python function as a CasADi one. It must be kept alive as long as its expressions."""
+    """A function of a vector as a CasADi one. It must be kept alive as long as its expressions.
 
-    def __init__(self, function: Callable[..., Any], sizes: Mapping[str, int], size: int) -> None:
+    `least` is the least size of each element, for the steps of its finite differences.
+    """
+
+    def __init__(
+        self, function: Callable[[Array], Array], least: Array, size: int, step: float = _STEP
+    ) -> None:
         super().__init__()
-        self._function, self._sizes, self._size = function, dict(sizes), size
-        self.construct("python_function", {"enable_fd": True, "never_inline": True})
-
-    def get_n_in(self) -> int:
-        return len(self._sizes)
+        self._function, self._least, self._size, self._step = function, least, size, step
+        self.construct("python_function", {"never_inline": True})
 
     def get_sparsity_in(self, index: int) -> Any:
-        return ca.Sparsity.dense(list(self._sizes.values())[index])
+        return ca.Sparsity.dense(self._least.size)
 
     def get_sparsity_out(self, index: int) -> Any:
         return ca.Sparsity.dense(self._size)
 
-    def eval(self, arguments: Sequence[Any]) -> list[Array]:
-        numbers = dict(zip(self._sizes, map(flat, arguments), strict=True))
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, arguments: Any, results: Any) -> int:
+        given = arguments[0]  # CasADi passes nothing for zeros, and for a result that it drops.
+        if results[0]:
+            at = np.frombuffer(given).copy() if given else np.zeros(self._least.size)
+            np.frombuffer(results[0])[:] = self._values(at)
+        return 0
+
+    def has_forward(self, count: int) -> bool:
+        return True
+
+    def get_forward(self, count: int, name: str, inputs: Any, outputs: Any, options: Any) -> Any:
+        at, value = ca.MX.sym("at", self._least.size), ca.MX.sym("value", self._size)
+        seeds = ca.MX.sym("seeds", self._least.size, count)
+        changes = [self._derivative(ca.vertcat(at, seed)) for seed in ca.horzsplit(seeds)]
+        arguments = [at, value, seeds]
+        return ca.Function(name, arguments, [ca.horzcat(*changes)], inputs, outputs, options)
+
+    @cached_property
+    def _derivative(self) -> NumericFunction:
+        least = np.r_[self._least / _LEAST_SIZE, np.ones(self._least.size)]
+        return NumericFunction(self._differences, least, self._size, _SECOND_STEP)
+
+    def _values(self, at: Array) -> Array:
         try:
-            return [_call_with_numbers(self._function, numbers)]
+            return self._function(at)
         except _OUTSIDE_ITS_DOMAIN:
-            return [np.full(self._size, np.nan)]
+            return np.full(self._size, np.nan)
+
+    @np.errstate(all="ignore")
+    def _differences(self, both: Array) -> Array:
+        """At a point, along a direction. Unlike CasADi's own, they hold at the edge of a domain."""
+        at, direction = both[: self._least.size], both[self._least.size :]
+        total = np.zeros(self._size)
+        for place in np.flatnonzero(direction):
+            step = np.zeros(at.size)
+            step[place] = self._step * max(abs(at[place]), self._least[place])
+            ahead, behind = self._values(at + step), self._values(at - step)
+            change = (ahead - behind) / 2
+            if not np.isfinite(change).all():
+                middle = self._values(at)
+                change = ahead - middle if np.isfinite(ahead).all() else middle - behind
+            total += direction[place] * change / step[place]
+        return total
 
 
 def embed(
@@ -71,9 +117,16 @@ def embed(
     traced = _trace(function, symbols, guesses, expected)
     if traced is not None:
         return traced, None
-    sizes = {name: value.size for name, value in guesses.items()}
-    numeric = NumericFunction(function, sizes, expected.size)
-    return numeric.call(list(symbols.values()))[0], numeric
+    if not symbols:
+        return ca.SX(expected), None
+    ends = np.cumsum([value.size for value in guesses.values()]).tolist()
+    places = dict(zip(guesses, map(slice, [0, *ends], ends), strict=False))
+    numeric = NumericFunction(
+        lambda at: _call_with_numbers(function, {name: at[span] for name, span in places.items()}),
+        _LEAST_SIZE * or_one(abs(np.concatenate(list(guesses.values())))),
+        expected.size,
+    )
+    return numeric(ca.vertcat(*symbols.values())), numeric
 
 
 def _call_with_numbers(function: Callable[..., Any], numbers: Mapping[str, Array]) -> Array:

@@ -32,7 +32,7 @@ class Algebra:
         s, _ = model.symbolic()
         self.states, self.unknowns = s.states, s.unknowns
         self.held = ca.vertcat(s.decisions, s.disturbances, s.rest)
-        self.values = Values(*model.equations(*s._replace(inputs=ca.DM.zeros(s.inputs.shape))))
+        self.values = Values(*model._guarded(*s._replace(inputs=ca.DM.zeros(s.inputs.shape))))
         self._arguments = [self.states, self.unknowns, self.held]
         self.evaluate = Compiled(self._arguments, list(self.values[:3]))
         """`(states, unknowns, held) -> [dynamics, residuals, excess]`"""
@@ -76,6 +76,10 @@ class Algebra:
         """
         jacobian = self._jacobian(states, unknowns, held)
         return jacobian[: states.size], jacobian[states.size + unknowns.size :]
+
+    def unknowns_jacobian(self, states: Array, unknowns: Array, held: Array) -> Array:
+        """That of the unknowns, by the states and then `held`."""
+        return self._jacobian(states, unknowns, held)[states.size : states.size + unknowns.size]
 
     def state_matrix(self, states: Array, unknowns: Array, held: Array) -> Array:
         """The Jacobian of the dynamics by the states alone."""

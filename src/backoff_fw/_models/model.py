@@ -13,6 +13,7 @@ from attrs import field, frozen
 
 from backoff_fw._arrays import Array
 from backoff_fw._component import Component
+from backoff_fw._models.guards import guarded
 from backoff_fw._models.layout import Layout
 from backoff_fw._models.steady import SteadyStates
 from backoff_fw._models.symbols import Symbols, Values
@@ -77,7 +78,12 @@ class Model(Component):
     @cached_property
     def steady_states(self) -> SteadyStates:
         """The operating point for any decisions."""
-        return SteadyStates(self.layout, self.equations)
+        return SteadyStates(self.layout, self._guarded)
+
+    @cached_property
+    def _guarded(self) -> Any:
+        """The equations as solvers and integrators take them."""
+        return guarded(self.layout, self.equations)
 
     def symbolic(self) -> tuple[Symbols, Values]:
         """Fresh symbols, and the equations' values in them."""

@@ -13,6 +13,8 @@ import numpy as np
 from attrs import frozen
 
 from backoff_fw._arrays import Array, finite, flat, or_one
+from backoff_fw._models.guards import is_guard
+from backoff_fw._models.instructions import Apply, operations, replay
 from backoff_fw._solvers.problems import NonlinearProblem
 
 RADII = (1e-3, 1e-2)
@@ -39,13 +41,15 @@ class KinkSmoothing:
         function = problem.function
         if not function.is_a("SXFunction"):
             return None
-        operations = [function.instruction_id(k) for k in range(function.n_instructions())]
-        count = sum(operation in _KINKS for operation in operations)
-        if not count or ca.OP_CALL in operations:
+        held = operations(function)
+        if held.isdisjoint(_KINKS) or ca.OP_CALL in held:
             return None
         x, parameters = (ca.SX.sym(name, function.nnz_in(i)) for i, name in enumerate("xp"))
-        radius, radii, sides = ca.SX.sym("radius"), ca.SX.sym("radii", count), ca.SX.sym("s", count)
-        results, arguments = _replay(function, operations, [x, parameters], radii, sides)
+        results, kinks = _without_kinks(function, [x, parameters])
+        if not kinks:
+            return None
+        arguments, radii, sides = (ca.vertcat(*column) for column in zip(*kinks, strict=True))
+        radius, count = ca.SX.sym("radius"), len(kinks)
         by_x = ca.Function("jacobian", [x, parameters, radii, sides], [ca.jacobian(arguments, x)])
         moves = abs(finite(by_x(problem.guess, problem.parameters, _ALMOST_SHARP, 0).full()))
         spans = or_one(flat(moves @ np.maximum(abs(problem.guess), 1)))
@@ -76,30 +80,20 @@ class KinkSmoothing:
         )
 
 
-def _replay(
-    function: Any, operations: list[int], inputs: list[Any], radii: Any, sides: Any
-) -> tuple[list[Any], Any]:
-    """The results, and each `a` of `|a|`, which is `side a`; for side 0, `hypot(a, radius)`."""
-    results = [ca.SX(function.sparsity_out(place)) for place in range(2)]
-    work: dict[int, Any] = {}
-    arguments: list[Any] = []
-    for k, operation in enumerate(operations):
-        taken, given = function.instruction_input(k), function.instruction_output(k)
-        if operation == ca.OP_OUTPUT:
-            results[given[0]].nz[given[1]] = work[taken[0]]
-        elif operation == ca.OP_INPUT:
-            work[given[0]] = inputs[taken[0]][taken[1]]
-        elif operation == ca.OP_CONST:
-            work[given[0]] = ca.SX(function.instruction_constant(k))
-        elif operation in _KINKS:
-            first, last = work[taken[0]], work[taken[-1]]
-            argument = first if operation == ca.OP_FABS else first - last
-            radius, side = radii[len(arguments)], sides[len(arguments)]
-            size = side * argument + (1 - side**2) * ca.sqrt(argument**2 + radius**2)
-            arguments.append(argument)
-            sign = 1 if operation == ca.OP_FMAX else -1
-            work[given[0]] = size if operation == ca.OP_FABS else (first + last + sign * size) / 2
-        else:
-            apply = ca.SX.unary if len(taken) == 1 else ca.SX.binary
-            work[given[0]] = apply(operation, *(work[place] for place in taken))
-    return results, ca.vertcat(*arguments)
+def _without_kinks(function: Any, inputs: list[Any]) -> tuple[list[Any], list[Any]]:
+    """The results, and each `(a, radius, side)`. `|a|` is `side a`, or at 0 `hypot(a, radius)`."""
+    kinks = []
+
+    def rule(operation: int, operands: list[Any], apply: Apply) -> list[Any]:
+        if operation not in _KINKS or is_guard(operands):
+            return apply(operands)
+        first, last = operands[0], operands[-1]
+        argument = first if operation == ca.OP_FABS else first - last
+        radius, side = ca.SX.sym("radius"), ca.SX.sym("side")
+        size = side * argument + (1 - side**2) * ca.sqrt(argument**2 + radius**2)
+        kinks.append((argument, radius, side))
+        sign = 1 if operation == ca.OP_FMAX else -1
+        return [size if operation == ca.OP_FABS else (first + last + sign * size) / 2]
+
+    results = replay(function, [column.nonzeros() for column in inputs], rule)
+    return [ca.SX(function.sparsity_out(i), result) for i, result in enumerate(results)], kinks
