@@ -21,6 +21,7 @@ _ROUNDING = 2e-15  # Of an equation's terms.
 _TINY_STEP, _TINY_STEPS = 1e-10, 3  # Where rounding is larger, a few such steps end the iteration.
 _STEEPEST = 1e8  # Stands for an infinite derivative, as of a square root at zero.
 _LEAST_SQUARES = {"gtol": 1e-15, "max_nfev": 200}  # A flat residual must not pass for a root.
+_EDGES, _BISECTIONS = 4, 55  # Steep switches on the way to a root; and a bit for each of a number.
 _RELAXATION = 0.1  # Of the fastest time constant: the lag with which algebraic equations follow.
 _FOR_EVER = 1e15  # In such lags. Implicit steps grow tenfold at a time, so this costs little.
 _SETTLING_ERROR = 1e-2  # Only the end of the path matters, and Newton's method polishes that.
@@ -50,6 +51,8 @@ class Roots:
         """A root near `y`, or None."""
         with np.errstate(all="ignore"):
             root = self.polish(y, p)
+            if root is None:
+                root = self._over_edges(y, p)
             return root if root is not None else self.polish(self._least_squares(y, p), p)
 
     def jacobian(self, y: Array, p: Array) -> Array:
@@ -144,6 +147,31 @@ class Roots:
         value, by_y, _ = self.evaluate(y, p)
         reach = _OF_THE_SIZE * np.maximum(abs(y), _OF_THE_SIZE * self._size)
         return bool(np.all(abs(solve_balanced(by_y, value)) <= reach))
+
+    def _over_edges(self, y: Array, p: Array) -> Array | None:
+        """Newton's steps, each cut off by bisection where the equations stop being as predicted.
+
+        That is on a steep switch, or at the end of a domain. Whole steps leap over a root there.
+        """
+        for _ in range(_EDGES):
+            value, by_y, _ = self.evaluate(y, p)
+            step, size = solve_balanced(by_y, value), np.maximum(self._size, abs(y))
+            if not np.isfinite(step).all():
+                return None
+            short, long, share = 0.0, 1.0, 1.0
+            for _ in range(_BISECTIONS):
+                miss = solve_balanced(
+                    by_y, self.evaluate(y - share * step, p)[0] - (1 - share) * value
+                )
+                holds = abs(miss / size).max() <= _OF_THE_MOVE * abs(step / size).max()
+                short, long = (share, long) if holds else (short, share)
+                if (share := (short + long) / 2) in (short, long):
+                    break
+            is_inside = np.isfinite(self.evaluate(y - long * step, p)[0]).all()
+            y = y - (long if is_inside else short) * step
+            if (root := self.polish(y, p)) is not None:
+                return root
+        return None
 
     def _least_squares(self, y: Array, p: Array) -> Array:
         from scipy.optimize import least_squares
