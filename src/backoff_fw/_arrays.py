@@ -1,6 +1,8 @@
 """The array type of the public API, and small tools for it."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -40,6 +42,15 @@ def largest(sizes: Any, axis: int) -> Array:
 def ruiz_divisors(sizes: Any, negligible: float = 0.0) -> list[Array]:
     """Those of the rows and of the columns, in one pass of the equilibration of Ruiz (2001)."""
     return [np.sqrt(or_one(largest(sizes, axis), negligible)) for axis in (1, 0)]
+
+
+@contextmanager
+def without_numerical_warnings() -> Iterator[None]:
+    """Searches try points at which a plant gives no number. They look for that, and report it."""
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        warnings.filterwarnings("ignore", module=r"(numpy|scipy)\b")
+        yield
 
 
 def distinct(arrays: Iterable[Array]) -> list[Array]:

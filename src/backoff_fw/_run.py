@@ -15,6 +15,7 @@ import casadi
 import numpy
 import scipy
 
+from backoff_fw._arrays import without_numerical_warnings
 from backoff_fw._errors import SimulationError, SolverError, TimeLimitError
 from backoff_fw._interrupts import passing_on_interrupts
 from backoff_fw._plugins.context import Context, Run
@@ -57,6 +58,7 @@ def run(
     return conclude(context, context._method.run)
 
 
+@without_numerical_warnings()
 def conclude(context: Context, work: Callable[[], Answer]) -> Result:
     """Do the work, and add what every result holds."""
     state = context._run

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from backoff_fw._arrays import without_numerical_warnings
 from backoff_fw._errors import Mistake, StudyError, suggest
 from backoff_fw._interrupts import passing_on_interrupts
 from backoff_fw._models.model import Model
@@ -21,6 +22,7 @@ from backoff_fw._study.settings import TopLevel
 from backoff_fw._study.study import STUDY_FORMAT, Study, changed_keys, located
 
 
+@without_numerical_warnings()
 def prepare(
     study: Study, registry: Registry, progress: Callable[[str], None] | None = None
 ) -> Context:
