@@ -11,11 +11,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from backoff_fw.api import Array, Compiled, OperatingPoint, finite, quietly
+from backoff_fw.api import Array, Compiled, OperatingPoint, Trajectory, finite, quietly
 from backoff_fw_direct.interpolation import lagrange_interpolant
+from backoff_fw_direct.kinks import kink_arguments
 from backoff_fw_direct.ode_simulator import STEPS_IN_A_SEGMENT, AcceptedSteps, OdeSimulator
 from backoff_fw_direct.scales import PlantScales
-from backoff_fw_direct.step_response import StepResponse
+from backoff_fw_direct.scipy_simulator import Scipy
+from backoff_fw_direct.step_response import BreakdownError, StepResponse
 
 _A_STABLE_ORDER, _HIGHEST_ORDER = 2, 5  # Of BDF.
 _AT_THE_END = 1 - 1e-14  # The last step's time, but for rounding.
@@ -59,16 +61,33 @@ class Cvodes(OdeSimulator):
     name = "cvodes"
     provides = frozenset({"exact_gradients"})
 
+    def simulate(self, point: OperatingPoint, disturbance: Array) -> Trajectory:
+        try:
+            return super().simulate(point, disturbance)
+        except BreakdownError as error:
+            if self.is_rough or not self.stand_in:
+                raise
+            try:
+                path = self._second.simulate(point, disturbance)
+            except BreakdownError:
+                raise error from None
+        self.context.warn(
+            "The simulator 'cvodes' broke down on some responses, which 'scipy' followed instead. "
+            "No second integrator has confirmed those."
+        )
+        return path
+
     def integrate(
         self, response: StepResponse, start: Array, span: tuple[float, float], a_stable: bool
     ) -> AcceptedSteps:
         length, recorder, trouble = span[1] - span[0], self._recorder, ""
         integrator = self._integrators(self.scales, span[1] <= self.scales.horizon, a_stable)
         rest, swing = response.point.rest, response.swing
+        rows = self._residual_sizes(start, response.held, swing)
         recorder.steps = bytearray()
         try:
             with quietly():
-                parameters = np.concatenate([response.held, rest, swing, [length]])
+                parameters = np.concatenate([response.held, rest, swing, rows, [length]])
                 integrator((start - rest) / swing, parameters)
         except RuntimeError as error:
             trouble = _reason(error)
@@ -89,6 +108,8 @@ class Cvodes(OdeSimulator):
     def gradient(
         self, point: OperatingPoint, disturbance: Array, constraint: int, time: float
     ) -> tuple[Array, Array]:
+        if found := self._taken_over(point):
+            return found[0].gradient(found[1], disturbance, constraint, time)
         self.context.counts["gradients"] += 1
         if time == 0 or not point.states.size:
             return self.algebra.slopes_at_start(point, disturbance, constraint)
@@ -96,6 +117,7 @@ class Cvodes(OdeSimulator):
         by_rest = self.model.steady_states.slope(point)
         unknowns = self.algebra.after_step(point, disturbance)
         self.calibrate(point)
+        may_be_sharp = self._has_sharp_peaks and time < self.scales.end
         if np.isinf(time):
             time = float(self.simulate(point, disturbance).time[-1])
         by_states = self.algebra.slopes(point.states, unknowns, held)[1][constraint]
@@ -106,12 +128,41 @@ class Cvodes(OdeSimulator):
         layout, length = self.model.layout, min(time, self.scales.end)
         ranges = layout.disturbances.upper - layout.disturbances.lower
         units = np.r_[layout.decisions.natural_steps(point.decisions), np.where(ranges, ranges, 1)]
-        arguments = held, unknowns, self.swing, length, by_rest.ravel("F"), weights, units
+        rows = self._residual_sizes(np.r_[point.states, unknowns], held, self.swing)
+        aside = self.options.tolerance**0.5 * np.array([-1, 1] if may_be_sharp else [0])
         with suppress(RuntimeError), quietly():
-            gradient = self._sensitivity(*arguments)[0] * (size / units)
+            sides = [
+                self._sensitivity(
+                    held, unknowns, self.swing, rows, end, by_rest.ravel("F"), weights, units
+                )[0]
+                for end in length * (1 + aside)
+            ]
+            gradient = _along_the_peak(sides[0], sides[-1]) * (size / units)
             if np.isfinite(gradient).all():
                 return gradient[:count], gradient[count:]
         return super().gradient(point, disturbance, constraint, time)
+
+    def _residual_sizes(self, values: Array, held: Array, swing: Array) -> Array:
+        """What the swings do to each equation of an unknown, so that its units do not matter."""
+        if not self.algebra.unknowns.numel():
+            return np.zeros(0)
+        sizes = abs(finite(self._residual_jacobian(values, held)[0])) @ swing
+        return np.where(sizes > 0, sizes, 1)
+
+    @cached_property
+    def _residual_jacobian(self) -> Compiled:
+        jacobian = ca.jacobian(self.algebra.values.residuals, self._variables)
+        return Compiled([self._variables, self.algebra.held], [jacobian], (0,))
+
+    @cached_property
+    def _has_sharp_peaks(self) -> bool:
+        """Whether an excess can have a kink in time. One in a rate leaves the states smooth."""
+        values = ca.vertcat(*self.algebra.values[1:3])
+        return not self.stand_in or kink_arguments(values, self._variables)[0].numel() > 0
+
+    @cached_property
+    def _second(self) -> Scipy:
+        return Scipy(self.context, self.options)
 
     @cached_property
     def _variables(self) -> Any:
@@ -127,16 +178,16 @@ class Cvodes(OdeSimulator):
         algebra, size = self.algebra, self._variables.numel()
         x, z = ca.SX.sym("x", algebra.states.numel()), ca.SX.sym("z", algebra.unknowns.numel())
         origin, swing = ca.SX.sym("origin", size), ca.SX.sym("swing", size)
-        length = ca.SX.sym("length")
+        rows, length = ca.SX.sym("rows", z.numel()), ca.SX.sym("length")
         plant = ca.Function("plant", [self._variables, algebra.held], list(algebra.values[:2]))
         rates, residuals = plant(origin + swing * ca.vertcat(x, z), algebra.held)
         return {
             "t": ca.SX.sym("t"),
             "x": x,
             "z": z,
-            "p": ca.vertcat(algebra.held, origin, swing, length),
+            "p": ca.vertcat(algebra.held, origin, swing, rows, length),
             "ode": length * rates / swing[: x.numel()],
-            "alg": residuals,
+            "alg": residuals / rows,
         }
 
     def _build(self, problem: dict[str, Any], **options: Any) -> Any:
@@ -182,22 +233,26 @@ class Cvodes(OdeSimulator):
 
     @cached_property
     def _sensitivity(self) -> Compiled:
-        """The gradient of a weighted excess at the end time; the operating point follows."""
+        """The gradient of a weighted excess at the end time; the operating point follows.
+
+        Its last element is by the logarithm of that time.
+        """
         layout, size = self.model.layout, self._variables.numel()
         count, states = layout.decisions.size, layout.states.size
         sizes = {
             "held": self.algebra.held.numel(),
             "unknowns": size - states,
             "swing": size,
+            "rows": size - states,
             "length": 1,
             "by_rest": size * count,
             "weights": len(layout.constraints),
             "units": count + layout.disturbances.size,
         }
         arguments = [ca.MX.sym(name, length) for name, length in sizes.items()]
-        held, unknowns, swing, length, by_rest, weights, units = arguments
-        change = ca.MX.sym("change", units.numel())
-        moves = change * units
+        held, unknowns, swing, rows, length, by_rest, weights, units = arguments
+        change = ca.MX.sym("change", units.numel() + 1)
+        moves, length = change[:-1] * units, length * (1 + change[-1])
         shift = ca.mtimes(ca.reshape(by_rest, size, count), moves[:count])
         moved, origin = held + ca.vertcat(moves, shift), held[units.numel() :]
         integrator = self._build(
@@ -212,19 +267,29 @@ class Cvodes(OdeSimulator):
         end = integrator(
             x0=(shift / swing)[:states],
             z0=((ca.vertcat(origin[:states], unknowns) - origin) / swing)[states:size, 0],
-            p=ca.vertcat(moved, origin, swing, length),
+            p=ca.vertcat(moved, origin, swing, rows, length),
         )
         excess = ca.Function(
             "excess", [self._variables, self.algebra.held], [self.algebra.values.excess]
         )
         value = ca.dot(weights, excess(origin + swing * ca.vertcat(end["xf"], end["zf"]), moved))
         # Adjoints cost the same for any number of directions, but IDAS often cannot start them.
-        if size > states or change.numel() <= _MAX_FORWARD_DIRECTIONS:
+        if size > states or units.numel() <= _MAX_FORWARD_DIRECTIONS:
             gradient = ca.jtimes(value, change, ca.DM.eye(change.numel()))
         else:
             gradient = ca.gradient(value, change)
         at = ca.Function("gradient", [change, *arguments], [gradient])
         return Compiled(arguments, [at(np.zeros(change.numel()), *arguments)])
+
+
+def _along_the_peak(before: Array, after: Array) -> Array:
+    """A peak's gradient, from those just before and after it. Each ends with the one by time.
+
+    A peak on a kink moves in time, to where its rising side meets its falling side.
+    """
+    rise, fall = max(before[-1], 0), max(-after[-1], 0)
+    share = fall / (rise + fall) if rise else 0.0
+    return np.asarray(share * before + (1 - share) * after)[:-1]
 
 
 def _reason(error: RuntimeError) -> str:

@@ -6,8 +6,9 @@ import numpy as np
 
 from backoff_fw.api import Array, Indices, Mask
 
-_NODES_ON_EACH_SIDE = 3  # Six nodes match BDF's highest order, five.
+_NODES = 6  # They match BDF's highest order, five.
 _LEAST_GAP = 0.25  # Of the step: a cluster of shorter ones would magnify their errors.
+_MOST_SKIPPED = 3  # A larger cluster marks a kink, which no polynomial may reach across.
 
 
 def lagrange_interpolant(time: Array, values: Array) -> Callable[[Array], Array]:
@@ -33,10 +34,15 @@ def lagrange_interpolant(time: Array, values: Array) -> Callable[[Array], Array]
 def _nodes(time: Array, steps: Indices) -> tuple[Indices, Mask]:
     """For each step, its ends and neighbours that are well apart; and which of them exist."""
     least = _LEAST_GAP * (time[steps + 1] - time[steps])
-    before, after = [steps], [steps + 1]
-    for _ in range(_NODES_ON_EACH_SIDE - 1):
-        before.append(np.searchsorted(time, time[np.maximum(before[-1], 0)] - least, "right") - 1)
-        after.append(np.searchsorted(time, time[np.minimum(after[-1], len(time) - 1)] + least))
-    nodes = np.column_stack(before + after)
-    usable = (nodes >= 0) & (nodes < len(time))
-    return np.clip(nodes, 0, len(time) - 1), usable
+    sides = [[steps], [steps + 1]]
+    for _ in range(_NODES - 2):
+        last, first = (np.clip(side[-1], 0, len(time) - 1) for side in sides)
+        sides[0].append(np.searchsorted(time, time[last] - least, "right") - 1)
+        sides[1].append(np.searchsorted(time, time[first] + least))
+    nodes = np.array(sides).T  # By step, by distance from it, and by side.
+    skipped = abs(np.diff(nodes, axis=1, prepend=nodes[:, :1]))
+    usable = (nodes >= 0) & (nodes < len(time)) & (skipped <= _MOST_SKIPPED)
+    usable = np.logical_and.accumulate(usable, axis=1).reshape(len(steps), -1)
+    rows, nearest = np.arange(len(steps))[:, None], np.argsort(~usable, kind="stable")[:, :_NODES]
+    nodes = nodes.reshape(len(steps), -1)[rows, nearest]
+    return np.clip(nodes, 0, len(time) - 1), usable[rows, nearest]

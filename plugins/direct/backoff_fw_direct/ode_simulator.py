@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -17,12 +18,14 @@ from backoff_fw.api import (
     SimulationError,
     Simulator,
     Trajectory,
+    finite,
     option,
 )
 from backoff_fw_direct.path_constraints import PathConstraints, with_samples
 from backoff_fw_direct.peaks import find_peaks
 from backoff_fw_direct.scales import PlantScales, measure_scales
-from backoff_fw_direct.step_response import StepResponse
+from backoff_fw_direct.stand_in import StandIn
+from backoff_fw_direct.step_response import BreakdownError, RunawayError, StepResponse
 
 STEPS_IN_A_SEGMENT = 800  # Between segments the clock is read, and an oscillation is noticed.
 _STEPS_IF_DRIVEN = 2000  # A clock can bring on a pulse that no error estimate sees coming.
@@ -30,6 +33,7 @@ _SLIVER = 1e-6  # Of a step: no segment is left this short before the horizon.
 _MAX_RESTARTS = (
     12  # A long step across a kink can defeat an integrator that a fresh start does not.
 )
+_CREEP = 1 + 1e-8  # Of the time: a whole segment that gets no further is up against an edge.
 _ROUGH_TOLERANCE = 1e-4  # Enough to rank disturbances, in a fraction of the steps.
 _GLOBAL_ERROR = 10  # In tolerances, which bound only the error of one step.
 # Past the horizon an oscillation is judged on windows of a few segments, for so many at most.
@@ -38,6 +42,7 @@ _SEGMENTS_IN_A_WINDOW, _MAX_WINDOWS = 3, 12
 _CREST_CHANGE, _ROUGH_DRIFT = 3e-3, 0.02
 # Second differences over the last steps are a ripple below so many tolerances, and so many swings.
 _RIPPLE_STEPS, _RIPPLE_TOLERANCES, _LARGEST_RIPPLE = 50, 1e3, 5e-3
+_VERY_STIFF = 1e6  # Fastest time constants in a horizon, from which a switch may be the cause.
 _TRIAL_SHARES = 0.6, 0.95  # Of the ranges: large steps, uneven so that their effects do not cancel.
 _TRIAL_SEGMENTS = 5  # A trial run needs only the size of a response.
 # A swing far below its guess was measured with too loose a tolerance, and is measured again.
@@ -81,6 +86,7 @@ class OdeSimulator(Simulator):
         self._settings = context.settings_as(BackoffSettings)
         self._point: OperatingPoint | None = None
         self._exact: OdeSimulator | None = None
+        self.stand_in: StandIn | None = StandIn(self)
 
     @abstractmethod
     def integrate(
@@ -110,21 +116,42 @@ class OdeSimulator(Simulator):
         return self._exact is not None
 
     def simulate(self, point: OperatingPoint, disturbance: Array) -> Trajectory:
+        if self._exact is not None:
+            if not self._taken_over(point):
+                with suppress(SimulationError):  # Roughness alone may be the cause.
+                    return self._simulate(point, disturbance)
+            return self._exact.simulate(point, disturbance)
+        if found := self._taken_over(point):
+            return found[0].simulate(found[1], disturbance)
         try:
             return self._simulate(point, disturbance)
-        except SimulationError:
-            if self._exact is None:
+        except SimulationError as error:
+            may_be_an_edge = error.left_domain or isinstance(error, BreakdownError | RunawayError)
+            if not (may_be_an_edge and self.stand_in and (found := self.stand_in.at(point))):
                 raise
-            return self._exact.simulate(point, disturbance)  # Roughness alone may be the cause.
+            try:
+                path = found[0].simulate(found[1], disturbance)
+            except BreakdownError:
+                raise error from None
+            self.stand_in.is_needed = True
+            return path
+
+    def _taken_over(self, point: OperatingPoint) -> tuple[OdeSimulator, OperatingPoint] | None:
+        """The stand-in and its point, once it is needed."""
+        stand_in = (self._exact or self).stand_in
+        return stand_in.at(point) if stand_in and stand_in.is_needed else None
 
     def _simulate(self, point: OperatingPoint, disturbance: Array) -> Trajectory:
         self.calibrate(point)
         scales, beyond, constraints = self.scales, self._settings.beyond_horizon, self._constraints
         response = StepResponse(self.algebra, point, disturbance, self.swing)
+        self._refuse_rest_on_a_ramp(response, response.start, 0)
         steps = self._integrate_until(response, scales.end if beyond else scales.horizon)
+        self._refuse_rest_on_a_ramp(response, steps.values[-1], steps.time[-1])
         time, values, dense = steps.time, steps.values, self.dense_output(response, steps)
         if not constraints.are_affine:
-            time, values = with_samples(time, values, scales.horizon, dense)
+            kinks = constraints.kink_times(time, values, response.held, dense)
+            time, values = with_samples(time, values, scales.horizon, dense, kinks)
         excess = constraints(values, response.held)
         if not np.isfinite(excess).all():
             first = int(np.argmin(np.isfinite(excess).all(axis=1)))
@@ -155,7 +182,7 @@ class OdeSimulator(Simulator):
 
     def calibrate(self, point: OperatingPoint) -> None:
         """Set `scales`, and each variable's `swing` as trial runs show it."""
-        if point is self._point:
+        if point is self._point or self.stand_in is None:  # A stand-in is given its scales.
             return
         if self.rough is not self:
             self.rough.calibrate(point)  # Trial runs need no digits.
@@ -206,17 +233,23 @@ class OdeSimulator(Simulator):
             if now < horizon < target + _SLIVER * self.longest_step():
                 target = horizon
             segment = self.integrate(response, start, (now, target), a_stable)
+            creeps = np.count_nonzero(segment.time < _CREEP * now) > STEPS_IN_A_SEGMENT / 2
             if segment.time.size:
                 segments.append(segment)
                 now, start = float(segment.time[-1]), segment.values[-1]
             restarts += bool(segment.trouble)
-            if restarts > _MAX_RESTARTS or not segment.time.size:
+            if restarts > _MAX_RESTARTS or creeps or not segment.time.size:
                 raise response.breakdown(start, now, segment.trouble)
             ran_out = now < target and not segment.trouble
             steps += ran_out * STEPS_IN_A_SEGMENT
             if now < horizon and steps >= self.options.max_steps:
                 raise response.out_of_steps(segment.values, now)
-            a_stable = ran_out and not a_stable and self._only_ripples(segment.values)
+            ripples = ran_out and self._only_ripples(segment.values)
+            if ripples and a_stable and self.is_rough:
+                raise response.gave_up(now, "rough steps stall")
+            if ripples:
+                self._refuse_ramps(response, segment.values[-_RIPPLE_STEPS:], now)
+            a_stable = ripples and not a_stable
             past_horizon += ran_out and target > horizon
             windows, pending = divmod(past_horizon, _SEGMENTS_IN_A_WINDOW)
             if ran_out and windows and not pending:
@@ -229,6 +262,18 @@ class OdeSimulator(Simulator):
             np.vstack([segment.values for segment in segments]),
             interpolants=[piece for segment in segments for piece in segment.interpolants],
         )
+
+    def _refuse_rest_on_a_ramp(self, response: StepResponse, row: Array, time: float) -> None:
+        """There an integrator can stick unnoticed, as all of Newton's corrections seem small."""
+        states, unknowns = np.split(row, [response.point.states.size])
+        own_rates = finite(self.algebra.state_matrix(states, unknowns, response.held).diagonal())
+        if abs(own_rates).max() * self.scales.horizon > _VERY_STIFF:
+            self._refuse_ramps(response, row[None], time)
+
+    def _refuse_ramps(self, response: StepResponse, rows: Array, time: float) -> None:
+        stand_in = (self._exact or self).stand_in
+        if stand_in and stand_in.differs(response.point, rows, response.held):
+            raise response.gave_up(time, "a switch is too steep")
 
     def _only_ripples(self, values: Array) -> bool:
         """High-order BDF keeps a lightly damped mode alive at the size of its tolerance."""

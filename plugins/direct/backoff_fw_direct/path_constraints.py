@@ -1,15 +1,19 @@
 """The constraints' excess along a whole trajectory at once."""
 
 from collections.abc import Callable
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from backoff_fw.api import Algebra, Array, Compiled
+from backoff_fw.api import Algebra, Array, Compiled, finite
+from backoff_fw_direct.kinks import kink_arguments
 
 _BATCH = 128  # Rows in one call of CasADi, whose functions have a fixed size.
 _SAMPLES_IN_HORIZON = 1000  # For a curved limit, beside the integrator's steps.
 _LONG_STEP, _PARTS = 1e-3, 4  # A step that moves a variable by this share of its range is split.
+_RIPPLE = 1e-7  # Of its range: an argument that moves less is at rest on its kink.
+_FALSE_POSITIONS = 5  # Within a step an argument is nearly straight, so each gains a digit or two.
 
 
 class PathConstraints:
@@ -22,30 +26,62 @@ class PathConstraints:
         if self.are_affine:
             self._function = Compiled([variables, algebra.held], [excess, jacobian], (1,))
         else:
-            many = ca.Function("excess", [variables, algebra.held], [excess]).map(_BATCH)
-            batch = ca.MX.sym("batch", variables.numel(), _BATCH)
-            held = ca.MX.sym("held", algebra.held.numel())
-            self._function = Compiled([batch, held], [many(batch, held)])
+            self._many = _Batched(algebra, excess)
+        arguments = kink_arguments(excess, variables)[0]
+        self._kinks = _Batched(algebra, arguments) if arguments.numel() else None
 
     def __call__(self, values: Array, held: Array) -> Array:
         if self.are_affine:
             at_first, jacobian = self._function(values[0], held)
             return np.asarray(at_first + (values - values[0]) @ jacobian.T)
+        return self._many(values, held)
+
+    def kink_times(
+        self, time: Array, values: Array, held: Array, dense: Callable[[Array], Array]
+    ) -> Array:
+        """When a kink of a constraint is crossed, by the rule of false position."""
+        if self._kinks is None:
+            return np.zeros(0)
+        arguments = self._kinks(values, held)
+        clear = abs(np.diff(arguments, axis=0)) > _RIPPLE * np.ptp(arguments, axis=0)
+        steps, kinks = np.nonzero((arguments[:-1] * arguments[1:] < 0) & clear)
+        each = np.arange(steps.size)
+        times, ends = time[[steps, steps + 1]], arguments[[steps, steps + 1], kinks]
+        at = times[0]
+        for _ in range(_FALSE_POSITIONS if steps.size else 0):
+            at = times[0] + (times[1] - times[0]) * finite(ends[0] / (ends[0] - ends[1]))
+            there = self._kinks(dense(at), held)[each, kinks]
+            side = (there * ends[0] <= 0).astype(int)
+            times[side, each], ends[side, each] = at, there
+        return np.asarray(at)
+
+
+class _Batched:
+    """A column of expressions, for many rows of states and unknowns at once."""
+
+    def __init__(self, algebra: Algebra, column: Any) -> None:
+        variables = ca.vertcat(algebra.states, algebra.unknowns)
+        many = ca.Function("column", [variables, algebra.held], [column]).map(_BATCH)
+        batch = ca.MX.sym("batch", variables.numel(), _BATCH)
+        held = ca.MX.sym("held", algebra.held.numel())
+        self._function = Compiled([batch, held], [many(batch, held)])
+
+    def __call__(self, values: Array, held: Array) -> Array:
         padded = np.vstack([values, np.tile(values[-1], (-len(values) % _BATCH, 1))])
         batches = padded.reshape(len(padded) // _BATCH, -1)
-        excess = np.concatenate([self._function(batch, held)[0] for batch in batches])
-        return excess.reshape(len(padded), -1)[: len(values)]
+        rows = np.concatenate([self._function(batch, held)[0] for batch in batches])
+        return rows.reshape(len(padded), -1)[: len(values)]
 
 
 def with_samples(
-    time: Array, values: Array, horizon: float, dense: Callable[[Array], Array]
+    time: Array, values: Array, horizon: float, dense: Callable[[Array], Array], kinks: Array
 ) -> tuple[Array, Array]:
     """Steps follow the states. A curved limit can peak where the states hardly bend."""
     moves = (abs(np.diff(values, axis=0)) / (np.ptp(values, axis=0) + 1e-300)).max(axis=1)
     long = np.flatnonzero(moves > _LONG_STEP)
     within = np.linspace(time[long], time[long + 1], _PARTS, endpoint=False)[1:].ravel()
     regular = np.linspace(0, min(horizon, time[-1]), _SAMPLES_IN_HORIZON)
-    extra = np.setdiff1d(np.concatenate([within, regular]), time)
+    extra = np.setdiff1d(np.concatenate([within, regular, kinks]), time)
     time = np.concatenate([time, extra])
     order = np.argsort(time)
     return time[order], np.vstack([values, dense(extra)])[order]

@@ -6,7 +6,8 @@ import numpy as np
 
 from backoff_fw.api import Array, Indices
 
-_SAMPLES, _REFINEMENTS = 17, 3  # Each grid is eight times finer, and its error 64 times smaller.
+_SAMPLES = 17  # Each grid is eight times finer than the last.
+_REFINEMENTS = 17  # A smooth peak needs three or four. A cusp may need every digit of the time.
 _MAX_MAXIMA = 6  # Refined for each constraint. The parabolas rank them well enough.
 _SIGNIFICANT = 3  # Times the noise, by which a maximum must stand above the final value.
 
@@ -45,7 +46,7 @@ def find_peaks(
         rank = np.arange(chosen.size) - np.searchsorted(rows[chosen], rows[chosen])
         chosen = chosen[rank < _MAX_MAXIMA]
         early, late = time[maxima[chosen]], time[maxima[chosen] + 2]
-        when[chosen], height[chosen] = _refine(early, late, rows[chosen], excess_at)
+        when[chosen], height[chosen] = _refine(early, late, rows[chosen], excess_at, error)
     for row, at, value in zip(rows[chosen], when[chosen], height[chosen], strict=True):
         if value > peak[row]:
             peak[row], peak_time[row] = value, at
@@ -53,13 +54,15 @@ def find_peaks(
 
 
 def _refine(
-    early: Array, late: Array, rows: Indices, excess_at: Callable[[Array], Array]
+    early: Array, late: Array, rows: Indices, excess_at: Callable[[Array], Array], error: Array
 ) -> tuple[Array, Array]:
     each = np.arange(rows.size)
     for _ in range(_REFINEMENTS):
         times = np.linspace(early, late, _SAMPLES).T
         values = excess_at(times.ravel()).reshape(rows.size, _SAMPLES, -1)[each, :, rows]
         best = np.argmax(np.nan_to_num(values, nan=-np.inf), axis=1)
-        early = times[each, np.maximum(best - 1, 0)]
-        late = times[each, np.minimum(best + 1, _SAMPLES - 1)]
+        beside = np.clip([best - 1, best + 1], 0, _SAMPLES - 1)
+        early, late = times[each, beside]
+        if not np.any(values[each, best] - values[each, beside] > error[rows]):
+            break
     return times[each, best], values[each, best]

@@ -19,12 +19,14 @@ class PlantScales:
     """`floor` is the least swing of each state and unknown, and `first` the one to start with.
 
     A *swing* is how far a variable moves in a response: the unit in which it is integrated.
-    `end` is the time by which every stable mode has died away. A `driven` plant moves even under
-    the nominal disturbance, as one with a clock does.
+    `lags` say how long each state gathers a change in its rate, and `end` is the time by which
+    every stable mode has died away. A `driven` plant moves even under the nominal disturbance, as
+    one with a clock does.
     """
 
     floor: Array
     first: Array
+    lags: Array
     fastest: float
     horizon: float
     end: float
@@ -46,14 +48,21 @@ def measure_scales(algebra: Algebra, point: OperatingPoint, horizon: float | Non
     fastest = max(float(abs(poles).max()), 1 / horizon)
     widest = np.maximum(abs(disturbances.lower), abs(disturbances.upper))
     terms = abs(jacobian) @ abs(np.concatenate([point.states, algebra.hold(point, widest)]))
-    # How long a state gathers an error in its rate: it decays, or swings back through another.
+    # A state decays, or swings back through another.
     coupling = np.sqrt(abs(jacobian[:, :size] * jacobian[:, :size].T)).max(axis=1)
-    gathered = np.r_[terms / np.maximum(coupling, 1 / horizon), np.zeros(point.unknowns.size)]
-    first = np.maximum(abs(point.rest), gathered)
+    lags = 1 / np.maximum(coupling, 1 / horizon)
+    states = known = np.maximum(abs(point.states), terms * lags)
+    # A state that rests at zero, behind others that do, takes its size from theirs.
+    while (passed := np.where(states > 0, 0, abs(jacobian[:, :size]) @ states * lags)).any():
+        states = states + passed
+    follows = abs(finite(algebra.unknowns_jacobian(point.states, point.unknowns, held)))
+    unknowns = np.maximum(abs(point.unknowns), follows @ np.r_[states, algebra.hold(point, widest)])
+    first = np.r_[states, unknowns]
     rates = algebra.evaluate(point.states, point.unknowns, held)[0]
     return PlantScales(
-        floor=_RESOLUTION * first,
+        floor=_RESOLUTION * np.r_[known, unknowns],
         first=np.where(first > 0, first, 1.0),
+        lags=lags,
         fastest=fastest,
         horizon=horizon,
         end=max(_TAIL * horizon, min(_DECAYED * slowest, _TAIL**2 * horizon)),

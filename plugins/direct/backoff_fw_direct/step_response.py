@@ -17,6 +17,14 @@ _RUNAWAY = 1e6  # Swings from the operating point, which no bounded response rea
 _JUST_AHEAD, _FURTHER_AHEAD = 1e-6, 1e-3
 
 
+class BreakdownError(SimulationError):
+    """The integrator gave up, where nothing shows that the plant is at fault."""
+
+
+class RunawayError(SimulationError):
+    """The integrator gave up far from the operating point, as measured in swings."""
+
+
 class StepResponse:
     """`start`, `swing` and any `values` are of the states, followed by the unknowns."""
 
@@ -59,7 +67,9 @@ class StepResponse:
         travel = last - rest
         if not np.all(abs(travel) < _RUNAWAY * self.swing):
             (name,) = self._names([np.argmax(abs(travel) / self.swing)])
-            return self.failure(rest, time, f"{name} runs away")
+            return RunawayError(
+                str(self.failure(rest, time, f"{name} runs away")), self.disturbance
+            )
         heading = np.zeros(last.size)
         heading[:size] = np.sign(
             finite(self.algebra.evaluate(last[:size], last[size:], self.held)[0])
@@ -67,9 +77,11 @@ class StepResponse:
         for ahead in (0 * last, _JUST_AHEAD * self.swing * heading, _FURTHER_AHEAD * travel):
             if (error := self.failure(last + ahead, time, "")).left_domain:
                 return error
-        return self.failure(
-            rest, time, f"the simulation breaks down ({trouble or 'no step succeeds'})"
-        )
+        return self.gave_up(time, trouble or "no step succeeds")
+
+    def gave_up(self, time: float, trouble: str) -> BreakdownError:
+        cause = f"the simulation breaks down ({trouble})"
+        return BreakdownError(str(self.failure(self.point.rest, time, cause)), self.disturbance)
 
     def out_of_steps(self, values: Array, time: float) -> SimulationError:
         """Names the three variables that travel most, unless one is far behind the first."""

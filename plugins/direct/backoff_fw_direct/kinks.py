@@ -1,0 +1,108 @@
+"""Where a model's expressions turn sharply. A peak there can be too narrow for any sample."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from backoff_fw.api import Algebra, Array, Box, Compiled, Indices, OperatingPoint, finite
+from backoff_fw_direct.space_dilation import climb
+
+_CENTRES = (ca.OP_FABS, ca.OP_SQ)  # A square is the middle of a bell, or of a root's cusp.
+_BRANCHES = (ca.OP_FMIN, ca.OP_FMAX, ca.OP_LT, ca.OP_LE)
+_NEWTON_STEPS = 8  # One is enough for a straight kink.
+_ON_A_KINK = 1e-4  # Of the ranges: a climb that ends so near a kink has been held up by it.
+_MAX_KINKS = 12  # Tried in one search, at a simulation each.
+_FIRST_STEP, _PRECISION = 0.1, 1e-6  # Of a climb on an argument; of the ranges, and of its spread.
+
+
+def kink_arguments(expression: Any, of: Any, not_of: Any = ()) -> tuple[Any, int]:
+    """A column of what is zero at each kink, and how many of those, the first, are centres.
+
+    Only those count that depend on the symbols `of`, and on none of `not_of`.
+    """
+    function = ca.Function(
+        "kinks", [ca.vertcat(*ca.symvar(expression))], [expression], {"cse": True}
+    )
+    nodes, found = function.instructions_sx(), ([], [])  # type: ignore[var-annotated]
+    for k in range(function.n_instructions()):
+        if (operation := function.instruction_id(k)) in _CENTRES:
+            found[0].append(nodes[k].dep(0))
+        elif operation in _BRANCHES:
+            found[1].append(nodes[k].dep(0) - nodes[k].dep(1))
+    centres, branches = (
+        [a for a in arguments if ca.depends_on(a, of) and not ca.depends_on(a, ca.SX(not_of))]
+        for arguments in found
+    )
+    return ca.vertcat(ca.SX(0, 1), *centres, *branches), len(centres)
+
+
+class DisturbanceKinks:
+    """Those that lie in the disturbances alone, and so can be found without a simulation."""
+
+    def __init__(self, algebra: Algebra) -> None:
+        layout = algebra.layout
+        disturbances = algebra.held[layout.decisions.size :, 0][: layout.disturbances.size, 0]
+        moving = ca.vertcat(algebra.states, algebra.unknowns)
+        arguments, self.centres = kink_arguments(
+            ca.vertcat(*algebra.values[:3]), disturbances, moving
+        )
+        self.count: int = arguments.numel()
+        jacobian = ca.jacobian(arguments, disturbances)
+        self.evaluate = Compiled([algebra.held], [arguments, jacobian], (1,))
+
+
+class KinksInBox:
+    """The kinks at one point, in the unit cube of a box's free disturbances."""
+
+    def __init__(self, kinks: DisturbanceKinks, point: OperatingPoint, box: Box) -> None:
+        self._kinks, self._point, self._box, self._free = kinks, point, box, box.free
+
+    def hidden_places(
+        self, samples: Array, start: Array, rng: np.random.Generator
+    ) -> Iterator[Array]:
+        """From `start`: onto all centres, onto each, and into each branch without a sample."""
+        arguments, centres = np.array([self._at(s)[0] for s in samples]), self._kinks.centres
+        if centres > 1:
+            yield self.onto(np.arange(centres), start)
+        unseen = np.all(arguments > 0, axis=0) | np.all(arguments <= 0, axis=0)
+        unseen[:centres] = True
+        for kink in rng.permutation(np.flatnonzero(unseen))[:_MAX_KINKS]:
+            if kink < centres:
+                yield self.onto(np.array([kink]), start)
+                continue
+            sign = -1 if arguments[0, kink] > 0 else 1
+            depth = partial(self._signed, kink, sign)
+            deepest = climb(depth, start, _FIRST_STEP, _PRECISION * np.ptp(arguments[:, kink]))
+            if depth(deepest)[0] > 0:
+                yield deepest
+
+    def under(self, shares: Array) -> tuple[Indices, bool]:
+        """The kinks on which a point lies, and whether they leave it a way to move."""
+        arguments, jacobian = self._at(shares)
+        kinks = np.flatnonzero(abs(arguments) < _ON_A_KINK * np.linalg.norm(jacobian, axis=1))
+        return kinks, bool(kinks.size and np.linalg.matrix_rank(jacobian[kinks]) < shares.size)
+
+    def onto(self, kinks: Indices, shares: Array) -> Array:
+        """The nearest point on some kinks, by the Gauss-Newton method."""
+        for _ in range(_NEWTON_STEPS):
+            arguments, jacobian = (part[kinks] for part in self._at(shares))
+            step = np.linalg.lstsq(jacobian, arguments)[0]
+            held = ((shares <= 0) & (step > 0)) | ((shares >= 1) & (step < 0))
+            shares = np.clip(shares - np.linalg.lstsq(jacobian * ~held, arguments)[0], 0, 1)
+        return shares
+
+    def _signed(self, kink: int, sign: int, shares: Array) -> tuple[float, Array]:
+        arguments, jacobian = self._at(shares)
+        return sign * arguments[kink], sign * jacobian[kink]
+
+    def _at(self, shares: Array) -> tuple[Array, Array]:
+        full = np.zeros(self._box.nominal.size)
+        full[self._free] = shares
+        held = Algebra.hold(self._point, self._box.at(full))
+        arguments, jacobian = map(finite, self._kinks.evaluate(held))
+        return arguments, (jacobian * self._box.width)[:, self._free]
