@@ -26,6 +26,13 @@ _OUT_OF_PROPORTION = 1  # A violation as large as the limit itself.
 _CLEARLY_WORSE = 1.001  # Times the violation of limits that conflict: beyond how well it is known.
 
 
+def edge_warning(failure: SimulationError) -> str:
+    return (
+        f"The point lies at the edge of where the plant works. Just beyond it, {failure}. "
+        "Keep a distance of your own from that edge."
+    )
+
+
 class CuttingPlaneOptimizer(Optimizer[BackoffProblem, Candidate]):
     """Optimises against the scenarios that the searcher finds (Blankenship and Falk, 1976).
 
@@ -189,10 +196,7 @@ class CuttingPlaneOptimizer(Optimizer[BackoffProblem, Candidate]):
         if not region.is_feasible:
             return Candidate(status="infeasible", proven=self._is_proven_unsafe(region), **found)
         if region.edge:
-            self.context.warn(
-                f"The point lies at the edge of where the plant works. Just beyond it, "
-                f"{region.edge}. Keep a distance of your own from that edge."
-            )
+            self.context.warn(edge_warning(region.edge))
         return Candidate(status="solved", prices=region.prices, **found)
 
     def _is_proven_unsafe(self, region: TrustRegion[Iterate]) -> bool:
