@@ -29,6 +29,9 @@ _LARGE = 48  # The number of states from which a product of matrices costs more 
 _BAND = 1e-13
 _ROUGH_KINK_BAND = 0.05  # The same for a rough response, at a kink, which has no segment's width.
 _TOGETHER = 1e-3  # Of one of the `SHARES`: boundaries that are reached within it form a corner.
+_SHORT_OF = (
+    0.1  # Of the way to a boundary: an exit that stops further from it is the cubic's error.
+)
 _ROUNDING = 1e-12  # Of a constraint's swing: a lesser rise is no new peak.
 _RUNAWAY = 1e30  # Times a state's size: beyond any plant, and short of an overflow.
 # A state has settled, or is still moving at the end, if its rate would carry it this share of its
@@ -139,15 +142,16 @@ class SectorResponse:
         if self._is_rough:
             band = np.where(np.isfinite(upper - lower), (upper - lower) / 2, self._kink_band)
         lower, upper = lower - band, upper + band
-        # A crossing lands a trifle to either side of its boundary.
-        entry = flow.watched[self._arguments].dot(state)
-        bounds = np.minimum(lower, entry - self._band), np.maximum(upper, entry + self._band)
         rates, level = flow.rates(state), self._level
         if level is None:
             within_horizon = math.floor(math.log2(self._horizon / STEPS))
             level = min(flow.short_level + _FIRST_LEVELS, within_horizon)
         while True:
             self._count_block(time)
+            # A crossing lands a trifle to either side of its boundary, and so may lie beyond the
+            # far side of a thin sector, such as that of a steep switch.
+            here = flow.watched[self._arguments].dot(state)
+            bounds = np.minimum(lower, here - self._band), np.maximum(upper, here + self._band)
             block = flow.advance(time, state, rates, level)
             index, share, moves = self._first_exit(block, *bounds)
             values = block.points[: 3 * index + 4 : 3]
@@ -161,7 +165,13 @@ class SectorResponse:
                 index, share = (int(whole), share) if whole < STEPS else (STEPS - 1, 1.0)
                 time, state = self._end, flow.state_at(block, index, share, _ALL_BITS)[1]
             else:
-                time, state = flow.state_at(block, index, share)
+                then, reached = flow.state_at(block, index, share)
+                if moves is not None and level > flow.short_level:
+                    there = flow.watched[self._arguments].dot(reached)
+                    if _falls_short(here, there, moves, lower, upper):
+                        level -= _MAX_LEVELS
+                        continue
+                time, state = then, reached
             self._keep(flow, block, index, time, state)
             self._swings = swings
             # A cubic's miss grows with the fourth power of the step.
@@ -176,7 +186,7 @@ class SectorResponse:
                 return None
             if moves is not None:
                 return Crossing(time, state, moves)
-            rates, bounds = block.rates, (lower, upper)
+            rates = block.rates
 
     def _first_exit(
         self, block: DenseOutput, lower: Array, upper: Array
@@ -281,6 +291,13 @@ class SectorResponse:
         when = f"at time {time:.6g} {layout.time_unit}".strip()
         under = show(layout.disturbances.by_name(self._disturbance)) or "no disturbance"
         return SimulationError(f"{cause} {when}, under {under}", self._disturbance)
+
+
+def _falls_short(before: Array, after: Array, moves: Sector, lower: Array, upper: Array) -> bool:
+    """Whether an exit is only the cubic's error, which is not small beside a thin sector."""
+    line = moves.nonzero()[0][0]
+    edge = upper[line] if moves[line] > 0 else lower[line]
+    return bool(moves[line] * (edge - after[line]) > _SHORT_OF * abs(edge - before[line]))
 
 
 def _is_unstable(jacobian: Array) -> bool:
