@@ -119,6 +119,9 @@ def _side(
     if not offsets.size:
         return np.array([[end], [value + slope * end]])
     swing = np.maximum.accumulate(abs(values - value))
+    # An exponential would need ever more pieces out there, and make the plant absurdly stiff.
+    is_kept = swing <= _REACH**2 * max(swing[:count].max(), error)
+    offsets, values, swing = offsets[is_kept], values[is_kept], swing[is_kept]
     fine = _AT_SAMPLES * error
     allowed = np.clip(_COARSE * swing, fine, fine * np.maximum(offsets / end, 1) ** 4)
     strays = np.flatnonzero(abs(value + slope * offsets - values) > allowed)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain, combinations, islice
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from backoff_fw.api import (
     MasterProblem,
     MasterStep,
     OperatingPoint,
+    SimulationError,
     Subproblem,
 )
 from backoff_fw_cpwl.balance import Balance, decision_spans
@@ -29,6 +31,8 @@ _LEAST_DUAL = 1e-9  # Smaller ones are rounding errors.
 _MAX_NEIGHBOURS = 31  # All those at a corner of five boundaries.
 _LEAST_NET_EFFECT = 1e-4  # Of the objective's terms: at a free optimum its gradient is rounding.
 _PROHIBITIVE = 1e3  # A decision with a higher price must not make the others look free.
+_STEPS_BEFORE_A_LEAP = 4  # A leap costs up to this many LPs, so failed ones at most double a walk.
+_LEAP_SHARES = (1, 1 / 4, 1 / 16)  # Of the whole leap, which overshoots where the limits curve.
 _FAR = 1e9  # Stands in for an open bound, where zero times infinity would give no number.
 
 
@@ -40,6 +44,9 @@ class _SectorOptimum(NamedTuple):
     merit: float
     sides: Sector
     duals: Array
+
+    def beats(self, other: _SectorOptimum) -> bool:
+        return self.merit < other.merit - _LEAST_GAIN * (1 + abs(other.merit))
 
 
 class SectorWalk(MasterProblem):
@@ -80,21 +87,49 @@ class SectorWalk(MasterProblem):
     def _walk(self, subproblem: Subproblem, root: Array, sector: Sector) -> _SectorOptimum | None:
         """Go to the first neighbour with a better optimum, until none has. None is tried twice."""
         best, tried = self._optimum(subproblem, root, sector), {sector.tobytes()}
+        steps = 0
         while best is not None:
             self.visited.add(best.sector.tobytes())
+            if (steps := steps + 1) % _STEPS_BEFORE_A_LEAP == 0:
+                best = self._leap(subproblem, root, best, tried)
             for neighbour in _neighbours(best):
                 if neighbour.tobytes() not in tried:
                     tried.add(neighbour.tobytes())
                     other = self._optimum(subproblem, root, neighbour)
-                    if other and other.merit < best.merit - _LEAST_GAIN * (1 + abs(best.merit)):
+                    if other and other.beats(best):
                         best = other
                         break
             else:
                 break
         return best
 
+    def _leap(
+        self, subproblem: Subproblem, root: Array, best: _SectorOptimum, tried: set[bytes]
+    ) -> _SectorOptimum:
+        """Skip the sectors on the way to where this one's LP would go without its boundaries."""
+        free = self._optimum(subproblem, root, best.sector, unbounded=True)
+        if free is None:
+            return best
+        move = free.step.decisions - best.step.decisions
+        for share in _LEAP_SHARES:
+            with suppress(SimulationError):
+                sector = self._balance.solve(best.step.decisions + share * move)[1]
+                if abs(sector - best.sector).sum() <= 1:
+                    break
+                tried.add(sector.tobytes())
+                other = self._optimum(subproblem, root, sector)
+                if other and other.beats(best):
+                    return other
+        return best
+
     def _optimum(
-        self, subproblem: Subproblem, root: Array, sector: Sector, *, eased: bool = False
+        self,
+        subproblem: Subproblem,
+        root: Array,
+        sector: Sector,
+        *,
+        eased: bool = False,
+        unbounded: bool = False,
     ) -> _SectorOptimum | None:
         """The paper's problem 26. If it is `eased`, a shortfall within the tolerance is free.
 
@@ -109,6 +144,8 @@ class SectorWalk(MasterProblem):
         arguments, equations, excess, objective = np.split(affine, [lines, lines + free, -1])
         arguments = arguments / balance.form.widths[:, None]
         least, most = np.divide(balance.form.bounds(sector), balance.form.widths)  # (25)
+        if unbounded:
+            least, most = least - np.inf, most + np.inf
         sizes = abs(equations[:, :-1]).max(axis=1, initial=0)
         equations = equations / np.where(sizes > 0, sizes, 1)[:, None]
         constraints = np.array([*range(count), *(cut.constraint for cut in cuts)], dtype=int)
