@@ -241,8 +241,9 @@ def test_a_domain_that_no_limit_guards_is_named():
         constraints={"limit": "h <= 3"},
         maximize="-u",
     )
-    with pytest.raises(StudyError, match=r"states\.h: .* leaves its domain .* Add a limit"):
-        run(cpwl(study))
+    result = solved(study)
+    assert result["backoff"]["objective"] == pytest.approx(-0.3, abs=1e-3)
+    assert any("edge" in warning and "domain" in warning for warning in result["warnings"])
 
 
 def test_the_walk_stops_where_the_steady_state_ends():
@@ -251,12 +252,10 @@ def test_the_walk_stops_where_the_steady_state_ends():
     assert found.point.objective == pytest.approx(0.6, abs=1e-4)
 
 
-def test_an_instability_that_the_fit_cannot_place_is_never_called_safe():
+def test_an_instability_that_no_limit_guards_is_named():
     result = run(cpwl(ode_study(states=lag("0.1*w") | {"x": {"guess": 0, "rate": "(u - 0.6)*x"}})))
-    if result.status == "solved":
-        assert 0.59 < result["backoff"]["objective"] <= 0.6 + 1e-9
-    else:
-        assert "unstable" in result["message"] and "Add a limit" in result["message"]
+    assert 0.5995 < result["backoff"]["objective"] <= 0.6 + 1e-9
+    assert any("edge" in warning and "unstable" in warning for warning in result["warnings"])
 
 
 def test_a_plant_that_is_unstable_everywhere_is_not_solved():

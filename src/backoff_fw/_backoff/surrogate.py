@@ -6,63 +6,29 @@ import contextlib
 from collections import Counter
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve
 
 from backoff_fw._arrays import Array, distinct
-from backoff_fw._backoff.iterate import require_stable
+from backoff_fw._backoff.cutting_planes import edge_warning
+from backoff_fw._backoff.move_limits import MoveLimits
+from backoff_fw._backoff.outcome import SAFE, Outcome, Resolution
 from backoff_fw._backoff.steady_program import SteadyProgram
+from backoff_fw._backoff.true_plant import Site, TruePlant
 from backoff_fw._backoff.verification import PASSING_VIOLATION, excess_scales
 from backoff_fw._errors import SimulationError, StudyError, TimeLimitError
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
 from backoff_fw._plugins.method import Status
-from backoff_fw._plugins.records import BackoffProblem, Candidate, Region, Trajectory, WorstCase
+from backoff_fw._plugins.records import BackoffProblem, Candidate, Region, WorstCase
 
-_MAX_FITS = 7  # Each is finer than the last, and slower.
-_FITS_BEFORE_GIVING_UP = 4  # A failure that outlasts these is the plant's, and not the fit's.
+_MAX_REFINEMENT = 6  # Each makes the fit slower.
+_REFINEMENTS_BEFORE_GIVING_UP = 3  # A failure that outlasts these is not one of coarseness.
+_MAX_DETOURS = 16  # Fits that are made to change the move limits. Each costs an optimisation.
 _TIGHTENINGS_ON_A_FIT = 6  # Gaps that have not settled by then need a finer fit.
 _EXACT_FIT, _EXACT_OBJECTIVE = 1e-10, 1e-7  # The errors of an exact fit: rounding, and a solver's.
 _COARSE_FIT = 0.015  # Two fits with a larger error can agree by chance.
-_SAFE = PASSING_VIOLATION / 4  # Leaves room for the error of the verification's own simulator.
-_NOISE = _SAFE / 5  # A smaller gap is the integrator's error, and moves no limit.
-_NEAR, _GAP_DOUBT = 0.01, 4  # A limit may bind within this share of its scale, plus so many gaps.
-_STEP_SHARES = (1, 0.8, 0.5, 0.2)  # A fit covers as much of each step as the plant survives.
-_DRIFT_STEPS = 8  # Newton's, which is plenty from as near as a fit comes.
-# Objectives agree within these shares of their size and of what safety costs. The third share, of
-# what the decisions can do, is for where either is zero.
-_OF_OBJECTIVE, _OF_BACKOFF, _OF_SPAN = 2e-4, 1e-2, 1e-6
-_SAME_VIOLATION = 0.02  # Where no point is safe, the verdict matters more than the figure.
-_WASTE, _PAD_COST = 0.1, 0.02  # What spare margins and a pad may cost, of a change that counts.
-_PAD_OF_CHANGE, _PAD_OF_GAP = 0.2, 0.1  # About how much further a gap moves in the next round.
-
-
-@frozen(eq=False, kw_only=True)
-class _Outcome:
-    """An optimum of the approximation, with its point and worst cases as the true model has them.
-
-    `gaps` are the true peaks less the approximate ones. `excess` is what is left to remove, and
-    `cost` what the point would come to, by its prices, with every limit just met. `waste` is
-    what its spare margins cost.
-    """
-
-    candidate: Candidate
-    point: OperatingPoint
-    gaps: Array
-    excess: Array
-    scales: Array
-    cost: float
-    waste: float
-    is_exact: bool
-
-    @property
-    def is_safe(self) -> bool:
-        return bool(np.all(self.excess <= _SAFE * self.scales))
-
-    @property
-    def near_cases(self) -> dict[int, WorstCase]:
-        """The worst cases of the constraints that could bind on another fit."""
-        is_near = self.excess + _GAP_DOUBT * abs(self.gaps) > -_NEAR * self.scales
-        return {row: case for row, case in enumerate(self.candidate.worst_cases) if is_near[row]}
+_NOISE = SAFE / 5  # A smaller gap is the integrator's error, and moves no limit.
+_PAD_OF_CHANGE = 0.2  # About how much further a gap moves in the next round.
 
 
 class SurrogateOptimizer:
@@ -74,11 +40,13 @@ class SurrogateOptimizer:
     """
 
     def __init__(self, context: Context) -> None:
-        self._context, self._truth = context, context.with_part("simulator", "cvodes").simulator
+        self._context, self._plant = context, TruePlant(context)
         self._work: Counter[str] = Counter()
-        self._fits, self._is_fine = 0, False
-        self._last: _Outcome | None = None
+        self._fits = self._refinement = self._detours = 0
+        self._is_fine = False
+        self._last: Outcome | None = None
         self._scenarios: list[Array] = []
+        self._fit_warnings: list[str] = []
 
     def optimize(self, problem: BackoffProblem) -> Candidate:
         self._problem, self._reached = problem, problem.start
@@ -87,13 +55,9 @@ class SurrogateOptimizer:
         except TimeLimitError as error:
             found = self._unfinished("limit", str(error))
         except SimulationError as error:
-            advice = (
-                "An approximation cannot see that edge. Add a limit that keeps the plant away "
-                "from it, or use the method 'direct' without an approximator."
-            )
             if error.left_domain:
-                raise StudyError.at(error.key, f"{error}. {advice}") from None
-            message = f"The true model fails at the best point: {error}. {advice}"
+                raise StudyError.at(error.key, f"{error}. Mend the model or the ranges.") from None
+            message = f"The plant fails at every point that was tried: {error}."
             found = self._unfinished("failed", message)
         if not self._fits:
             return found
@@ -105,45 +69,57 @@ class SurrogateOptimizer:
         return evolve(found, details={"approximation": report})
 
     def _refine(self) -> Candidate:
-        point = self._true_point(self._problem.start)
+        point = self._plant.point(self._problem.start)
         if not self._fits:
-            self._first_objective = point.objective
-            self._span = SteadyProgram(self._context.model, point.decisions).cost_scale
-            self._refit(point)
+            span = SteadyProgram(self._context.model, point.decisions).cost_scale
+            self._resolution = Resolution(point.objective, span)
+            self._limits = MoveLimits(self._context.model, point.decisions)
+            point = self._refit(self._calm_site(point))
         on_last_fit, tightenings, pad = None, 0, 0.0 * self._problem.tightening
         while True:
             # 1. Optimise on the fit, and try its answer on the true model. A failure needs a refit.
             gaps = self._gaps(point)
             found = self._optimum(point, gaps + pad)
             if found.point is None or found.status in ("limit", "failed"):
-                if self._fits >= _FITS_BEFORE_GIVING_UP:
+                if self._refinement >= _REFINEMENTS_BEFORE_GIVING_UP:
                     return self._unfinished(found.status, found.message)
-                self._refit(point)
+                self._fit_finer(point)
                 continue
             try:
                 now = self._last = self._on_true_model(found, found.point)
             except SimulationError as error:
-                self._refit(point := self._after_failure(point, error))
+                if self._detours >= _MAX_DETOURS:
+                    return self._misled(error)
+                point = self._refit(self._retreat(point, error))
+                continue
+            has_moved = not np.array_equal(now.point.decisions, point.decisions)
+            point, tightenings, solved = now.point, tightenings + 1, found.status == "solved"
+            if self._limits.widen(point.decisions, self._failure):
+                on_last_fit, tightenings, pad, self._is_fine = None, 0, 0.0 * pad, False
+                self._detours += 1
+                self._refit(self._site(point))
                 continue
             # 2. Stop once the true model bears out the verdict of a fine fit.
-            point, tightenings, solved = now.point, tightenings + 1, found.status == "solved"
-            self._is_fine |= now.is_exact or self._agree(on_last_fit, now)
-            is_tight = now.waste <= _WASTE * self._resolution(now) if solved else not pad.any()
+            agree = (self._fit.error or 0) <= _COARSE_FIT and self._resolution.agree(
+                on_last_fit, now
+            )
+            self._is_fine |= now.is_exact or agree
+            is_tight = self._resolution.is_tight(now) or not has_moved if solved else not pad.any()
             if self._is_fine and is_tight and now.is_safe == solved:
-                return now.candidate
+                return self._answer(now)
             # 3. Go on with the new gaps, padded so as to end on the safe side, or with a new fit.
             pad = _PAD_OF_CHANGE * np.maximum(now.gaps - gaps, 0) * (solved and self._is_fine)
             if self._is_fine and tightenings < _TIGHTENINGS_ON_A_FIT:
                 continue
-            if self._fits < _MAX_FITS:
+            if self._refinement < _MAX_REFINEMENT:
                 on_last_fit, tightenings = now, 0
-                self._refit(point)
-                pad = pad + self._affordable_pad(now)
+                self._fit_finer(point)
+                pad = pad + self._resolution.affordable_pad(now)
                 continue
             # 4. No fit is left, so any safe point will do.
-            self._context.warn("Even the finest fit is rough, so a better point may exist.")
             if now.is_safe:
-                return evolve(now.candidate, status="solved")
+                self._context.warn("Even the finest fit is rough, so a better point may exist.")
+                return evolve(self._answer(now), status="solved")
             if self._is_fine:
                 return self._unfinished("limit", "The true and the fitted margins stay apart.")
             self._is_fine = True
@@ -157,129 +133,139 @@ class SurrogateOptimizer:
             tightening=self._problem.tightening + gaps,
             scenarios=tuple(distinct([*self._problem.scenarios, *near])),
         )
+        warnings = self._context._run.warnings
+        before = len(warnings)
         found: Candidate = self._surrogate.optimizer.optimize(problem)
+        # What it says of a fit that is dropped later need not be true of the plant.
+        self._fit_warnings, warnings[before:] = warnings[before:], []
         self._work.update({key: n for key, n in found.details.items() if isinstance(n, int)})
         self._reached = (found.point or start).decisions
         self._context.check_time()
         return found
 
-    def _refit(self, point: OperatingPoint) -> None:
-        """Fit around the point and the true responses there, finer than the time before."""
-        context, box = self._context, self._problem.box
+    def _site(self, point: OperatingPoint) -> Site:
+        return self._plant.site(point, self._known())
+
+    def _calm_site(self, start: OperatingPoint) -> Site:
+        """A plant that is wild at the start has shown that no fit can be trusted far."""
+        site = self._plant.calm_site(start, self._known())
+        if site.point is not start:
+            self._limits.surround(site.point.decisions)
+        return site
+
+    def _fit_finer(self, point: OperatingPoint) -> None:
+        self._refinement += 1
+        self._refit(self._site(point))
+
+    def _refit(self, site: Site) -> OperatingPoint:
+        """Fit around a site's point, which is returned, and along the true responses there."""
+        context, model = self._context, self._limits.narrowed()
         context.progress(f"Fitting the approximation ({self._fits + 1})")
-        corners = context.rng("fit").integers(0, 2, (2, box.nominal.size))
-        probes = [box.lower, box.upper, *box.at(np.vstack([corners, 1 - corners]))]
-        paths: list[Trajectory] = []
-        for disturbance in distinct([*probes, *self._known()]):
-            for share in _STEP_SHARES:
-                with contextlib.suppress(SimulationError):
-                    step = box.nominal + share * (disturbance - box.nominal)
-                    paths.append(self._truth.rough.respond(point, step))
-                    break
-        region = Region(point=point, box=box, trajectories=tuple(paths), refinement=self._fits)
-        self._fit = context.approximator.approximate(region)
+        region = Region(
+            point=site.point,
+            box=self._problem.box,
+            trajectories=tuple(site.paths),
+            refinement=self._refinement,
+        )
+        source = context if model is context.model else context.with_model(model)
+        self._fit = source.approximator.approximate(region)
         self._surrogate = context.with_model(self._fit.model)
+        self._surrogate.settings = self._plant.settings_near(site)
+        self._ceiling = self._plant.ceiling(site)
         self._fits += 1
         self._last_gaps: Array | None = None
+        return site.point
 
-    def _after_failure(self, before: OperatingPoint, error: SimulationError) -> OperatingPoint:
+    def _failure(self, decisions: Array) -> SimulationError | None:
+        try:
+            self._plant.peaks(decisions, self._known(), self._ceiling)
+        except SimulationError as error:
+            return error
+        return None
+
+    def _retreat(self, before: OperatingPoint, error: SimulationError) -> Site:
         """Where to fit next, when the true model fails at the approximation's optimum."""
-        if self._fits >= _FITS_BEFORE_GIVING_UP:
-            raise error
+        self._detours += 1
         if error.disturbance is not None:
             scenarios = (*self._problem.scenarios, error.disturbance)
             self._problem = evolve(self._problem, scenarios=scenarios)
-        for decisions in (self._reached, (self._reached + before.decisions) / 2):
-            with contextlib.suppress(SimulationError):
-                return self._true_point(decisions)
-        return before
+        if not self._failure(before.decisions):
+            edge = self._limits.close_in(before.decisions, self._reached, self._failure)
+            return self._site(self._plant.point(edge))
+        site = self._calm_site(before)
+        if site.fails and self._detours > 1:
+            raise error
+        return site
+
+    def _answer(self, outcome: Outcome) -> Candidate:
+        warnings = self._fit_warnings
+        if outcome.is_safe and (edge := self._limits.edge(outcome.point.decisions, self._failure)):
+            warnings = [edge_warning(edge)]
+        for warning in warnings:
+            self._context.warn(warning)
+        return outcome.candidate
+
+    def _misled(self, error: SimulationError) -> Candidate:
+        message = (
+            f"The true model fails at the best point of each fit: {error}. The fits cannot place "
+            "that edge. Add a limit that keeps the plant away from it, or use the method 'direct' "
+            "without an approximator."
+        )
+        return self._unfinished("failed", message)
 
     def _gaps(self, point: OperatingPoint) -> Array:
         """The gaps at the newest point. A new fit measures those of the near limits again."""
         if self._last_gaps is not None:
             return self._last_gaps
-        last, simulator = self._last, self._surrogate.simulator
-        if last is not None and last.point is point:
-            with contextlib.suppress(SimulationError):
-                near, gaps = simulator.steady_state(point.decisions), np.zeros(last.gaps.size)
-                for row, case in last.near_cases.items():
-                    gaps[row] = case.excess - simulator.respond(near, case.disturbance).peak[row]
-                return gaps
-        return 0.0 * self._problem.tightening
+        last, simulator, gaps = self._last, self._surrogate.simulator, np.zeros(self._ceiling.size)
+        if last is None or last.point is not point:
+            return gaps
+        try:
+            near = simulator.steady_state(point.decisions)
+            for row, case in last.near_cases.items():
+                gaps[row] = case.excess - simulator.respond(near, case.disturbance).peak[row]
+        except SimulationError:  # The plant works here, so the fit is too coarse.
+            if self._refinement < _MAX_REFINEMENT:
+                self._fit_finer(point)
+                return self._gaps(point)
+        return gaps
 
-    def _on_true_model(self, found: Candidate, near: OperatingPoint) -> _Outcome:
+    def _on_true_model(self, found: Candidate, near: OperatingPoint) -> Outcome:
         self._context.progress("Comparing the approximation with the true model")
-        point = self._true_point(near.decisions)
-        require_stable(self._context, point)
         self._scenarios = [case.disturbance for case in found.worst_cases]
-        scenarios = distinct([self._problem.box.nominal, *self._known()])
-        peaks, times = self._truth.peaks(point, scenarios)
+        scenarios = self._known()
+        point, peaks, times = self._plant.peaks(near.decisions, scenarios, self._ceiling)
         cases = WorstCase.among(scenarios, peaks, times)
-        scales = excess_scales(self._truth.algebra, point, np.ptp(peaks, axis=0))
+        scales = excess_scales(self._plant.simulator.algebra, point, np.ptp(peaks, axis=0))
         gaps = peaks.max(axis=0) - [case.excess for case in found.worst_cases]
         self._last_gaps = np.where(abs(gaps) > _NOISE * scales, gaps, 0.0)
         excess = peaks.max(axis=0) + self._problem.tightening
         prices = 0.0 * excess if found.prices is None or found.status != "solved" else found.prices
-        proven = found.proven and self._context.model.is_affine
-        return _Outcome(
+        proven = found.proven and self._context.model.is_affine and not self._limits
+        return Outcome(
             candidate=evolve(found, point=point, worst_cases=cases, proven=proven),
             point=point,
             gaps=gaps,
             excess=excess,
             scales=scales,
-            is_exact=self._fit.error is not None
+            # No sample shows where a fit turns unstable, so one that ends at an edge is checked.
+            is_exact=not self._fit_warnings
+            and self._fit.error is not None
             and self._fit.error <= _EXACT_FIT
-            and abs(point.objective - near.objective) <= _EXACT_OBJECTIVE * self._span
+            and abs(point.objective - near.objective) <= _EXACT_OBJECTIVE * self._resolution.span
             and bool(np.all(abs(gaps) <= PASSING_VIOLATION * scales)),
             cost=self._context.model.layout.sense * point.objective + float(prices @ excess),
-            waste=float(prices @ np.maximum(-excess - _SAFE * scales, 0)),
+            waste=float(prices @ np.maximum(-excess - SAFE * scales, 0)),
         )
 
-    def _true_point(self, decisions: Array) -> OperatingPoint:
-        """The true steady state, at decisions moved just enough that no integrator drifts."""
-        steady, variables = self._context.model.steady_states, self._context.model.layout.decisions
-        count = steady.imbalances.numel()
-        for _ in range(_DRIFT_STEPS if count else 0):
-            root = steady.solve(decisions)
-            room = np.minimum(decisions - variables.lower, variables.upper - decisions)
-            room = np.minimum(room, abs(decisions) + 1)
-            jacobian = np.nan_to_num(steady.roots.jacobian(root, decisions)[-count:]) * room
-            decisions = decisions - room * np.linalg.lstsq(jacobian, root[-count:])[0]
-            decisions = np.clip(decisions, variables.lower, variables.upper)
-        return steady.at(decisions)
-
-    def _agree(self, before: _Outcome | None, now: _Outcome) -> bool:
-        is_coarse = (self._fit.error or 0) > _COARSE_FIT
-        if before is None or before.candidate.status != now.candidate.status or is_coarse:
-            return False
-        if now.candidate.status == "infeasible":
-            one, other = (np.max(o.excess / o.scales) for o in (before, now))
-            return bool(abs(one - other) <= _SAME_VIOLATION * other)
-        return abs(before.cost - now.cost) <= self._resolution(now)
-
-    def _affordable_pad(self, outcome: _Outcome) -> Array:
-        """A margin for the gaps to change in, at a cost too small to be worth another round."""
-        prices = outcome.candidate.prices
-        if outcome.candidate.status != "solved" or prices is None or not prices.any():
-            return 0.0 * outcome.gaps
-        most = _PAD_COST * self._small_change(outcome) / prices.sum()
-        return np.asarray(np.minimum(_PAD_OF_GAP * abs(outcome.gaps), most) * (prices > 0))
-
-    def _resolution(self, outcome: _Outcome) -> float:
-        """The change of the objective that is not worth another fit."""
-        return max(self._small_change(outcome), _OF_SPAN * self._span)
-
-    def _small_change(self, outcome: _Outcome) -> float:
-        objective = outcome.point.objective
-        backoff = abs(objective - self._first_objective)
-        return min(_OF_OBJECTIVE * abs(objective), _OF_BACKOFF * backoff)
-
     def _known(self) -> tuple[Array, ...]:
-        return tuple(distinct([*self._problem.scenarios, *self._scenarios]))
+        return tuple(
+            distinct([self._problem.box.nominal, *self._problem.scenarios, *self._scenarios])
+        )
 
     def _unfinished(self, status: Status, message: str) -> Candidate:
         if self._last is not None:
             return evolve(self._last.candidate, status=status, message=message, prices=None)
         with contextlib.suppress(SimulationError):
-            return Candidate(status=status, point=self._true_point(self._reached), message=message)
+            return Candidate(status=status, point=self._plant.point(self._reached), message=message)
         return Candidate(status=status, message=message)
