@@ -32,6 +32,10 @@ POOR_GUESSES = {
         -1e-7 / 0.9,
     ),
     "the logarithm of zero": (plant({"y": (0, "u - 1 + w - log(y)")}), 0.9),
+    "a Python function that raises": (
+        plant({"y": (0, lambda u, w, y: u - 1 + w - math.log(y))}),
+        0.9,
+    ),
     "an unknown without a guess": (
         plant({"y": (0.5, "u + w - q")}, unknowns={"q": {"equation": "log(q) == y - 1"}}),
         0.9,
@@ -73,6 +77,11 @@ def test_a_poor_guess_changes_no_answer(name):
     result = run(study)
     assert result.status == "solved", result["message"]
     assert result["backoff"]["objective"] == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_guess_outside_its_range_is_named():
+    (warning,) = run(plant({"y": (0, "u + w - y")}, u=between(0, 2, 7)))["warnings"]
+    assert "model.decisions.u.guess" in warning
 
 
 @pytest.mark.parametrize(("guess", "side"), [(-1.2, -1), (1.2, 1)])

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -21,6 +21,7 @@ from backoff_fw._expressions.parser import ExpressionError
 
 _TRIALS = 8  # Points around the guesses, to meet a branch that the trace has not taken.
 _LEAST_SPREAD = 0.1  # Of those points, so that they also leave a guess of zero.
+_OTHER_GUESSES = 200  # Enough for half a dozen arguments to have the right sign at once.
 _SAME = 1e-9  # A trace may round differently, but no more.
 # Of a value: the steps that balance rounding against curvature, for first and second derivatives.
 _STEP, _SECOND_STEP = 6e-6, 1e-4
@@ -109,7 +110,7 @@ def embed(
 ) -> tuple[Any, NumericFunction | None]:
     """The function's value as an expression, and the object that must outlive it, if any."""
     try:
-        expected = _call_with_numbers(function, guesses)
+        guesses, expected = _first_value(function, guesses)
     except Exception as error:
         raise ExpressionError(
             f"raised {type(error).__name__} at the guesses ({error}). Mend it, or the guesses."
@@ -127,6 +128,27 @@ def embed(
         expected.size,
     )
     return numeric(ca.vertcat(*symbols.values())), numeric
+
+
+def _first_value(
+    function: Callable[..., Any], guesses: Mapping[str, Array]
+) -> tuple[Mapping[str, Array], Array]:
+    """At the guesses, or near them where they lie outside the function's domain."""
+    try:
+        return guesses, _call_with_numbers(function, guesses)
+    except (ArithmeticError, ValueError):
+        for near in _around(guesses, _OTHER_GUESSES):
+            with suppress(*_OUTSIDE_ITS_DOMAIN):
+                return near, _call_with_numbers(function, near)
+        raise
+
+
+def _around(guesses: Mapping[str, Array], count: int) -> Iterator[Mapping[str, Array]]:
+    rng = np.random.default_rng(0)
+    for _ in range(count):
+        yield {
+            k: v + rng.normal(size=v.size) * (abs(v) + _LEAST_SPREAD) for k, v in guesses.items()
+        }
 
 
 def _call_with_numbers(function: Callable[..., Any], numbers: Mapping[str, Array]) -> Array:
@@ -163,12 +185,8 @@ def _agrees(
     function: Callable[..., Any], traced: Any, guesses: Mapping[str, Array], expected: Array
 ) -> bool:
     """Compare at the guesses and around them: a function may treat symbols in its own way."""
-    rng = np.random.default_rng(0)
     trials = [(guesses, expected)]
-    for _ in range(_TRIALS):
-        near = {
-            k: v + rng.normal(size=v.size) * (abs(v) + _LEAST_SPREAD) for k, v in guesses.items()
-        }
+    for near in _around(guesses, _TRIALS):
         with suppress(*_OUTSIDE_ITS_DOMAIN):
             trials.append((near, _call_with_numbers(function, near)))
     return all(

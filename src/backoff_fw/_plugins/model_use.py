@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Container, Iterator
+from contextlib import suppress
 from fnmatch import fnmatchcase
 
 import numpy as np
@@ -51,6 +52,7 @@ def declared_uses(method: type[Method]) -> frozenset[str] | None:
 def note_unused_model(run: Run, model: Model) -> None:
     """Warn of what the method leaves out, and of what reaches nothing that it looks at."""
     uses = declared_uses(run.method)
+    run.leave_out(_guesses_outside(run, model), "It is outside its range, whose end stands for it.")
     if uses is None:
         _note_dead_ends(run, model, MODEL_FEATURES)
         return
@@ -125,6 +127,15 @@ def _note_dead_ends(run: Run, model: Model, uses: Container[str]) -> None:
     run.leave_out(_idle(model, "inputs", moving), why)
     run.leave_out(_idle(model, "decisions", reaches(model, "decisions", all_values)), why)
     run.leave_out(_idle_names(model, uses, *_NAMES), why)
+
+
+def _guesses_outside(run: Run, model: Model) -> Iterator[str]:
+    for u in model.layout.decisions:
+        for key in _written(run, f"model.decisions.{u.name}.guess"):
+            with suppress(LookupError, TypeError, ValueError):  # Only plain figures are compared.
+                guess = np.asarray(run.study.tables["model"]["decisions"][u.name]["guess"], float)
+                if np.any((guess < u.lower) | (guess > u.upper)):
+                    yield key
 
 
 def _idle(model: Model, role: str, reached: Mask) -> Iterator[str]:
