@@ -37,14 +37,14 @@ class UncontrollableModes:
     """
 
     def __init__(self, system: LinearSystem, kept: Array) -> None:
-        A, self._A, self._E = system.A, system.A, system.E
-        controllable = controllable_subspace(A, system.B)
+        self._A, self._E, self._kept = system.A, system.E, kept
+        controllable = controllable_subspace(system.A, system.B)
         self.basis = complement(span(kept.T @ controllable))
         self._own = own = kept @ self.basis
         # Leaving out states mixes a lag with the dead time before it. They are parted again here,
         # so that a lag fades from its own size, and from when the step reaches it.
-        dead = _delay_states(A) & (abs(controllable).max(axis=1, initial=0) < NEW_DIRECTION)
-        self._followed = span(np.hstack([own * ~dead[:, None], np.eye(len(A))[:, dead]]))
+        dead = _delay_states(system.A) & (abs(controllable).max(axis=1, initial=0) < NEW_DIRECTION)
+        self._followed = span(np.hstack([own * ~dead[:, None], np.eye(dead.size)[:, dead]]))
         only_dead = own @ complement(span(own[~dead].T))
         self._measured = span(np.hstack([own * ~dead[:, None], only_dead]))
 
@@ -62,8 +62,11 @@ class UncontrollableModes:
             return none._replace(ends=False)
         first = np.asarray(np.linalg.solve(A - np.eye(len(A)), excited.T @ push), float)
         motion = krylov_sequence(A, first, steps + 1) @ excited.T
-        distance = abs(motion @ self._measured @ self._measured.T).max(axis=1)
-        return Fading(motion @ self._own @ self.basis.T, distance / distance.max(), True)
+        # The plan must leave the other states at rest. Even a trace of this motion in them would
+        # take long to bring about where their lags are nearly alike.
+        motion = motion @ self._measured @ self._measured.T
+        distance = abs(motion).max(axis=1)
+        return Fading(motion @ self._kept, distance / distance.max(), True)
 
 
 def _delay_states(A: Array) -> Mask:
