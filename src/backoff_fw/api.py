@@ -61,6 +61,7 @@ from backoff_fw._plugins.records import Stability as Stability
 from backoff_fw._plugins.records import Trajectory as Trajectory
 from backoff_fw._plugins.records import WorstCase as WorstCase
 from backoff_fw._solvers.checked import CheckedSolver as CheckedSolver
+from backoff_fw._solvers.duality import dual_bound as dual_bound
 from backoff_fw._solvers.problems import LinearProblem as LinearProblem
 from backoff_fw._solvers.problems import NonlinearProblem as NonlinearProblem
 from backoff_fw._solvers.problems import Solution as Solution

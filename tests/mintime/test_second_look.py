@@ -12,7 +12,7 @@ from mintime.test_plants import transfer
 
 import backoff_fw
 from backoff_fw.api import LinearProblem, Solution
-from backoff_fw_mintime.certificate import dual_bound
+from backoff_fw_mintime.certificate import least_cost
 from backoff_fw_solvers.highs import Highs
 from backoff_fw_solvers.ipopt import Ipopt
 
@@ -163,4 +163,4 @@ def test_an_nlp_that_fails_does_not_lengthen_the_time():
 @pytest.mark.parametrize(("entry", "proves"), [(1.0, True), (1e-11, False)])
 def test_a_row_of_rounding_proves_nothing(entry, proves):
     problem = LinearProblem(cost=[-1], matrix=[[entry]], row_upper=entry / 2, lower=0, upper=4)
-    assert (dual_bound(problem, Solution("optimal", [0.5], duals=[-1 / entry])) > -1) == proves
+    assert (least_cost(problem, Solution("optimal", [0.5], duals=[-1 / entry])) > -1) == proves

@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from backoff_fw.api import Array, Context, Indices, LinearProblem, Solution
-from backoff_fw_mintime.certificate import dual_bound, widened
+from backoff_fw_mintime.certificate import least_cost, widened
 from backoff_fw_mintime.fading import Fading
 from backoff_fw_mintime.program import (
     FEASIBILITY,
@@ -148,7 +148,7 @@ class RecoveryLp(RecoveryProgram):
         """A share below 1 stands only with a certificate, or if a second LP agrees."""
         _, problem, solution = solved = self._pose(steps, ends_at_rest, again=False)
         if solution.status == "optimal" and (
-            point_of(solution)[SHARE] >= ENOUGH or dual_bound(problem, solution) > -1
+            point_of(solution)[SHARE] >= ENOUGH or least_cost(problem, solution) > -1
         ):
             return solved
         return self._pose(steps, ends_at_rest, again=True)

@@ -8,10 +8,10 @@ import numpy as np
 
 from backoff_fw._arrays import Array, or_one
 from backoff_fw._plugins.context import Context
+from backoff_fw._solvers.duality import dual_bound
 from backoff_fw._solvers.problems import LinearProblem
 
 _PROVEN_VIOLATION = 1e-5  # Of a constraint's scale: well above the error of a gradient.
-_CANCELLED = 1e-7  # Of its terms: what a solver's duals leave of a sum that should be zero.
 
 
 class LeastViolation(NamedTuple):
@@ -36,22 +36,16 @@ def least_violation(context: Context, centre: Array, rows: Array, drifts: Array)
     gradients, values = rows[:, :-1], rows[:, -1]
     # In these units no decision has so little effect that a solver would drop it.
     units = 1 / or_one(abs(gradients).max(axis=0, initial=0))
-    found = context.solve(
-        LinearProblem(
-            cost=np.r_[np.zeros(centre.size), 1],
-            matrix=np.column_stack([gradients * units, -np.ones(len(rows))]),
-            row_upper=-values,
-            lower=np.r_[lower / units, 0],
-            upper=np.r_[upper / units, np.inf],
-            name="least_violation",
-        )
+    problem = LinearProblem(
+        cost=np.r_[np.zeros(centre.size), 1],
+        matrix=np.column_stack([gradients * units, -np.ones(len(rows))]),
+        row_upper=-values,
+        lower=np.r_[lower / units, 0],
+        upper=np.r_[upper / units, np.inf],
+        name="least_violation",
     )
-    if found.x is None or found.duals is None:
+    found = context.solve(problem)
+    if found.x is None:
         return LeastViolation(None, False)
-    weights = abs(found.duals)
-    gradient = weights @ gradients
-    is_open = np.isinf(np.where(gradient > 0, lower, upper))
-    moving = np.flatnonzero(abs(gradient) > is_open * _CANCELLED * (weights @ abs(gradients)))
-    least = weights @ values + gradient[moving] @ np.where(gradient > 0, lower, upper)[moving]
     decisions = np.clip(centre + found.x[:-1] * units, ranges.lower, ranges.upper)
-    return LeastViolation(decisions, bool(least > _PROVEN_VIOLATION * max(weights.sum(), 1)))
+    return LeastViolation(decisions, dual_bound(problem, found) > _PROVEN_VIOLATION)
