@@ -27,8 +27,13 @@ _MAX_DETOURS = 16  # Fits that are made to change the move limits. Each costs an
 _TIGHTENINGS_ON_A_FIT = 6  # Gaps that have not settled by then need a finer fit.
 _EXACT_FIT, _EXACT_OBJECTIVE = 1e-10, 1e-7  # The errors of an exact fit: rounding, and a solver's.
 _COARSE_FIT = 0.015  # Two fits with a larger error can agree by chance.
+_USELESS_FIT = 1e12  # With a larger error, even the steps of a response drown in rounding.
 _NOISE = SAFE / 5  # A smaller gap is the integrator's error, and moves no limit.
 _PAD_OF_CHANGE = 0.2  # About how much further a gap moves in the next round.
+_NO_FIT = (
+    "The equations have a pole or an overflow next to the operating point, which no fit can "
+    "follow. Narrow the ranges, or use the method 'direct' without an approximator."
+)
 
 
 class SurrogateOptimizer:
@@ -78,6 +83,8 @@ class SurrogateOptimizer:
         on_last_fit, tightenings, pad = None, 0, 0.0 * self._problem.tightening
         while True:
             # 1. Optimise on the fit, and try its answer on the true model. A failure needs a refit.
+            if (self._fit.error or 0) > _USELESS_FIT:
+                return self._unfinished("failed", _NO_FIT)
             gaps = self._gaps(point)
             found = self._optimum(point, gaps + pad)
             if found.point is None or found.status in ("limit", "failed"):
