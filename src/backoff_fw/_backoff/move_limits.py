@@ -19,6 +19,7 @@ Trial: TypeAlias = Callable[[Array], SimulationError | None]
 # In widths of the decisions: how closely an edge is found, and a step that is sure to cross it.
 _PRECISION, _ACROSS = 2e-5, 1e-3
 _FIRST_REACH = 0.1  # Of a width: about as far as a fit is fine. Each move of a limit doubles it.
+_NEXT_TRAVEL, _LEAST_REACH = 2, 0.01  # In last moves and in widths: seldom too little for the next.
 _MAX_BLAMED = 10  # With more moving decisions, trying each alone costs more than holding all.
 
 
@@ -57,6 +58,15 @@ class MoveLimits:
             for index, value in enumerate(centre)
             for side in (-1, 1)
         }
+
+    def draw_in(self, before: Array, centre: Array) -> None:
+        """Bring the limits nearer as the answer settles: far trials on a fine fit are slow."""
+        travel = float(np.max(abs(centre - before) / self._widths))
+        reach = max(_NEXT_TRAVEL * travel, _LEAST_REACH) * self._widths
+        for (index, side), limit in self._limits.items():
+            self._limits[index, side] = side * min(
+                side * limit, side * centre[index] + reach[index]
+            )
 
     def close_in(self, good: Array, bad: Array, trial: Trial) -> Array:
         """Bisect for the edge between two points, and stop there the decisions that cross it."""

@@ -99,7 +99,7 @@ class SurrogateOptimizer:
                     return self._misled(error)
                 point = self._refit(self._retreat(point, error))
                 continue
-            has_moved = not np.array_equal(now.point.decisions, point.decisions)
+            before = point.decisions
             point, tightenings, solved = now.point, tightenings + 1, found.status == "solved"
             if self._limits.widen(point.decisions, self._failure):
                 on_last_fit, tightenings, pad, self._is_fine = None, 0, 0.0 * pad, False
@@ -107,11 +107,12 @@ class SurrogateOptimizer:
                 self._refit(self._site(point))
                 continue
             # 2. Stop once the true model bears out the verdict of a fine fit.
-            agree = (self._fit.error or 0) <= _COARSE_FIT and self._resolution.agree(
-                on_last_fit, now
+            can_agree = (self._fit.error or 0) <= _COARSE_FIT
+            self._is_fine |= now.is_exact or (
+                can_agree and self._resolution.agree(on_last_fit, now)
             )
-            self._is_fine |= now.is_exact or agree
-            is_tight = self._resolution.is_tight(now) or not has_moved if solved else not pad.any()
+            is_stuck = np.array_equal(before, point.decisions)  # It cannot use the spare margin.
+            is_tight = (is_stuck or self._resolution.is_tight(now)) if solved else not pad.any()
             if self._is_fine and is_tight and now.is_safe == solved:
                 return self._answer(now)
             # 3. Go on with the new gaps, padded so as to end on the safe side, or with a new fit.
@@ -120,6 +121,7 @@ class SurrogateOptimizer:
                 continue
             if self._refinement < _MAX_REFINEMENT:
                 on_last_fit, tightenings = now, 0
+                self._limits.draw_in(before, point.decisions)
                 self._fit_finer(point)
                 pad = pad + self._resolution.affordable_pad(now)
                 continue
