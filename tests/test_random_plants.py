@@ -11,7 +11,12 @@ from trials import trial
 
 del sys.path[0]
 
-SEEDS = {"direct": range(5), "min_time": (0, 2, 15, 21, 61, 245), "stability": (2, 28, 36)}
+SEEDS = {
+    "direct": range(5),
+    "cpwl": (3, 14),
+    "min_time": (0, 2, 15, 21, 61, 245),
+    "stability": (2, 28, 36),
+}
 
 
 @pytest.mark.parametrize(("method", "seed"), [(m, s) for m, seeds in SEEDS.items() for s in seeds])
