@@ -27,7 +27,8 @@ LoopRegion: TypeAlias = TrustRegion[LoopIterate]
 _MAX_STEPS = 30  # Each runs the loop several times over, and the first few gain nearly all.
 # A descent that is still unsafe by this share of a rise after that many steps crawls among active
 # limits. Another tuning or start gains more.
-_CLEARLY_UNSAFE, _FIRST_STEPS = 0.02, 6
+CLEARLY_UNSAFE, _FIRST_STEPS = 0.02, 6
+RUGGED = 0.05  # A cushion. Where searches differ by this much, later steps gain less than that.
 _MAX_SEQUENCES = 32  # That every step is simulated under. The mildest are dropped.
 _AIM = 0.1 * LEAST_CUSHION  # Of a rise: a tenth of the cushion, for the gradients' error.
 _ROOM = (0.1, 0.3, 0.9, 2.7, 8.1)  # Margins to try where the loop is lost, in swings.
@@ -150,7 +151,9 @@ class Descent:
         region = TrustRegion(start, scales, self._problem.tightening, aim=_AIM)
         try:
             is_done = not patient and (
-                region.run(_FIRST_STEPS) or region.violation(region.iterate) > _CLEARLY_UNSAFE
+                region.run(_FIRST_STEPS)
+                or region.violation(region.iterate) > CLEARLY_UNSAFE
+                or (self.is_safe(region.iterate) and start.cushion.max() > RUGGED)
             )
             if not is_done or region.master_failed:
                 region.run(_MAX_STEPS)

@@ -48,7 +48,10 @@ class LoopIterate(Iterate):
         self.context.tuning = evolve(tuning, tightening={**tuning.tightening, **more})
         other = type(self)(self._loops, self.cushion, self.point.decisions, self.scenarios)
         other._wanted = self._wanted
-        return other
+        if np.sum((missing - other.shortfall()) / plant.limit_scale) > 0:
+            return other
+        self.context.tuning = tuning  # It would only hamper every later point.
+        return self
 
     @cached_property
     def loop(self) -> Loop:

@@ -19,7 +19,7 @@ from backoff_fw.api import (
     WorstCase,
 )
 from backoff_fw_mpc.ascent import cushion
-from backoff_fw_mpc.descent import Descent, LoopRegion
+from backoff_fw_mpc.descent import CLEARLY_UNSAFE, RUGGED, Descent, LoopRegion
 from backoff_fw_mpc.loop_iterate import LoopIterate
 from backoff_fw_mpc.sequences import corner_steps, sign_sequences
 from backoff_fw_mpc.tuner import Tuner
@@ -29,6 +29,7 @@ _MAX_SEARCHES = 8  # After that, verification finds what is left.
 _TOLERATED = 0.2  # The share of the cushion that a new search may use up without another step.
 _PENALTY = 1e4  # On a violation that a tuning leaves, so that any safe tuning beats it.
 _LEAST_STAKE = 1e-5  # Of the cost's scale. Where no limit binds, no tuning is worth a change.
+_HASTE = 3  # Times a rugged loop's cushion, so that one more search is usually the last.
 # What a search must add to the cost of safety, as a share, to be worth a new tuning. The tuner runs
 # the linear model, so on a curved plant it cannot win back a small loss.
 _MISLED_IF_AFFINE, _MISLED = 0.03, 0.2
@@ -41,13 +42,16 @@ class LoopOptimizer(Optimizer[BackoffProblem, Candidate]):
     name = "mpc_backoff"
     provides = frozenset({"backoff"})
     needs = frozenset({"sequences", "sampled_approximation"})
-    _is_tuned = False
+    _is_tuned = _is_hasty = False
 
     def optimize(self, problem: BackoffProblem) -> Candidate:
         descent = Descent(self.context, problem)
+        # A tuning is handed in after an infeasible back-off, to bound its flexibility index.
+        self._is_hasty |= bool(self.context.tuning.values) and not self._is_tuned
+        # Called again after a failed verification, it keeps its tuning while that is safe.
+        tune = not (self._is_tuned or self._is_hasty)
         try:
-            # Called again after a failed verification, it keeps its tuning while that is safe.
-            candidate = _Backoff(self.context, problem, descent).run(tune=not self._is_tuned)
+            candidate = _Backoff(self.context, problem, descent, self._is_hasty).run(tune=tune)
         except TimeLimitError as error:
             return Candidate(status="limit", point=descent.best_so_far, message=str(error))
         except SimulationError as error:
@@ -69,7 +73,10 @@ class _Outcome(NamedTuple):
 
 
 class _Backoff:
-    def __init__(self, context: Context, problem: BackoffProblem, descent: Descent) -> None:
+    def __init__(
+        self, context: Context, problem: BackoffProblem, descent: Descent, is_hasty: bool
+    ) -> None:
+        self._is_hasty = is_hasty
         self._context, self._problem, self._descent = context, problem, descent
         self._can_tune = bool(descent.loops.controller.tuning_parameters())
         if self._can_tune and "study_controller" not in context.simulator.provides:
@@ -83,10 +90,8 @@ class _Backoff:
         best = self._settled(self._descent.descend(self._first_workable()), tune=tune)
         if not best.is_safe:
             best = self._elsewhere(best)
-        if not best.is_safe and (other := self._retuned(best, last_resort=True)):
-            best = self._better(best, other)
-            if best is other and not (best.is_safe or self._context.model.is_affine):
-                best = self._elsewhere(best)
+        if not best.is_safe:
+            best = self._as_a_last_resort(best)
         if not best.is_safe:
             region = self._descent.descend(best.iterate, patient=True)
             best = self._better(self._searched(region), best)
@@ -120,10 +125,10 @@ class _Backoff:
                         return descent.first_workable(first, is_new=True)
             raise
 
-    def _settled(self, region: LoopRegion, *, tune: bool) -> _Outcome:
+    def _settled(self, region: LoopRegion, *, tune: bool, rounds: int = _TUNING_ROUNDS) -> _Outcome:
         """Tune, then search. Where the search shows how little the tuner knew, do both again."""
         descent, was_safe = self._descent, self._descent.is_safe(region.iterate)
-        for _ in range(_TUNING_ROUNDS * (tune or not was_safe)):
+        for _ in range(rounds * (tune or not was_safe)):
             if not (tuned := self._tuned(region)):
                 break
             if descent.is_safe(region.iterate) and not descent.is_safe(tuned.iterate):
@@ -131,7 +136,7 @@ class _Backoff:
                 break
             region = tuned
         found = self._searched(region)
-        for _ in range(_TUNING_ROUNDS):
+        for _ in range(rounds):
             if not (self._is_misled(found) and (tune or not found.is_safe)):
                 break
             other = self._retuned(found)
@@ -166,6 +171,18 @@ class _Backoff:
         context.tuning = best.iterate.loop.tuning
         return best
 
+    def _as_a_last_resort(self, best: _Outcome) -> _Outcome:
+        """With a tuning that gives up something that the controller otherwise offers."""
+        with suppress(SimulationError):
+            if region := self._tuned(best.region, last_resort=True):
+                if self._descent.is_safe(region.iterate):
+                    return self._better(best, self._settled(region, tune=True, rounds=1))
+                other = _Outcome(region, region.iterate, False, None)
+                if (best := self._better(best, other)) is other:
+                    return self._elsewhere(best)
+        self._context.tuning = best.iterate.loop.tuning
+        return best
+
     def _better(self, one: _Outcome, other: _Outcome) -> _Outcome:
         """The cheaper safe one, or the less unsafe. The context gets its tuning."""
 
@@ -180,9 +197,9 @@ class _Backoff:
     def _cost(self, iterate: LoopIterate) -> float:
         return self._context.model.layout.sense * iterate.point.objective
 
-    def _retuned(self, before: _Outcome, *, last_resort: bool = False) -> _Outcome | None:
+    def _retuned(self, before: _Outcome) -> _Outcome | None:
         with suppress(SimulationError):
-            if region := self._tuned(before.region, last_resort=last_resort):
+            if region := self._tuned(before.region):
                 return self._searched(region)
         self._context.tuning = before.iterate.loop.tuning
         return None
@@ -198,6 +215,9 @@ class _Backoff:
             iterate = descent.first_workable(iterate.point.decisions, is_new=False)
             if descent.is_safe(iterate, _TOLERATED):
                 break
+            if self._is_hasty and descent.cushion.max() > RUGGED:
+                descent.cushion = descent.cushion * np.where(descent.cushion > RUGGED, _HASTE, 1)
+                iterate = descent.iterate(iterate.point.decisions)
             region = descent.descend(iterate)
             iterate = region.iterate
         return _Outcome(region, iterate, descent.is_safe(iterate, _TOLERATED), promised)
@@ -234,7 +254,10 @@ class _Backoff:
             step = region.predict(np.maximum(change, -rises) * (rises > 0))
             return step.cost + _PENALTY * step.shortfall if step else np.inf
 
-        tuner = Tuner(iterate.loop, self._problem.box, iterate.worst_sequences(), merit)
+        is_far = region.violation(iterate) > CLEARLY_UNSAFE  # The known sequences show enough.
+        tuner = Tuner(
+            iterate.loop, self._problem.box, iterate.worst_sequences(), merit, rough=is_far
+        )
         stake = _cost_of_safety(region) / region.master.cost_scale
         stake += _PENALTY * region.violation(iterate) + _LEAST_STAKE
         context.tuning = tuner.best(stake, last_resort=last_resort)

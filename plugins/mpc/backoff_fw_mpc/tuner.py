@@ -34,11 +34,19 @@ class Tuner:
     """Tries tunings at one operating point, on the linear model. `known` sequences grow with it.
 
     `merit` gets the changes of the constraints' peaks from those under the loop's own tuning.
+    A `rough` tuner climbs only for the tuning that it chooses, as climbs take most of the time.
     """
 
     def __init__(
-        self, loop: Loop, box: Box, known: list[Array], merit: Callable[[Array], float]
+        self,
+        loop: Loop,
+        box: Box,
+        known: list[Array],
+        merit: Callable[[Array], float],
+        *,
+        rough: bool = False,
     ) -> None:
+        self._is_rough = rough
         self._loop, self._box, self.known, self._merit = loop, box, known, merit
         self._parameters = loop.factory.controller.tuning_parameters()
         self._rng = loop.context.rng("tuning")
@@ -72,6 +80,8 @@ class Tuner:
                     # A short climb is a matter of luck, so one that does badly ends nothing.
                     if (new := self._score(self._climbed(loop, plain))) < bar:
                         best, faults, score = loop, found, new
+        if self._is_rough and best is not self._loop:
+            self._climb(best)  # So that the next point is not found on a promise alone.
         return best.tuning
 
     def _along(self, loop: Loop, name: str, direction: int) -> Iterator[Loop]:
@@ -94,13 +104,13 @@ class Tuner:
         return None
 
     def _last_resorts(self) -> Iterator[Loop]:
-        """With the first parameter at its last resort, then the first two, and so on."""
-        values = {}
+        """With one parameter at its last resort, then two, and so on. None is tightened."""
+        values = dict(self._loop.tuning.values)
         for name, parameter in self._parameters.items():
             if parameter.last_resort is not None:
                 values[name] = parameter.last_resort
                 with suppress(SimulationError):
-                    yield _with_values(self._loop, values)
+                    yield self._loop.retuned(Tuning(dict(values)))
 
     def _faults(self, loop: Loop) -> _Faults:
         if not self._is_choosy:
@@ -118,15 +128,21 @@ class Tuner:
 
     def _climbed(self, loop: Loop, plain: tuple[Array, Array]) -> Array:
         """The peaks after a short climb, with the cushion that they would need."""
-        starts, margins = [*self.known, *sign_sequences(loop, self._box)], loop.plant.margins
-        found, peaks = climb(
-            loop, "linear", self._box, starts, self._rng, walkers=_WALKERS, rounds=_ROUNDS
-        )
-        self.known = distinct([*self.known, *found])[-_MAX_KNOWN:]
+        if self._is_rough:
+            return plain[1]
+        peaks, margins = self._climb(loop), loop.plant.margins
         if not np.isfinite(peaks).all():
             return peaks
         rises = np.maximum(peaks + margins, 0)
         return np.asarray(peaks + rises * cushion(plain[0] + margins, rises))
+
+    def _climb(self, loop: Loop) -> Array:
+        starts = [*self.known, *sign_sequences(loop, self._box)]
+        found, peaks = climb(
+            loop, "linear", self._box, starts, self._rng, walkers=_WALKERS, rounds=_ROUNDS
+        )
+        self.known = distinct([*self.known, *found])[-_MAX_KNOWN:]
+        return peaks
 
 
 def _with_values(loop: Loop, values: dict[str, float]) -> Loop:
