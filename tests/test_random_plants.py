@@ -13,6 +13,7 @@ del sys.path[0]
 
 SEEDS = {
     "direct": range(5),
+    "mpc": (3,),
     "cpwl": (3, 14),
     "min_time": (0, 2, 15, 21, 61, 245),
     "stability": (2, 28, 36),
