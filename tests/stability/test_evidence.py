@@ -39,6 +39,7 @@ def test_a_witness_that_no_solver_can_replay_does_not_count(monkeypatch):
     def without_solver(self, witnesses):
         with monkeypatch.context() as patch:
             patch.setattr(Registry().solver("auto"), "solve", fail)
+            patch.setattr("backoff_fw._control.parametric_qp._by_least_squares", lambda *_: None)
             confirm(self, witnesses)
 
     assert run(inverse_response())["verdict"] == "unstable"
