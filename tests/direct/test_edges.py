@@ -8,7 +8,7 @@ import pytest
 from support import ode_study
 
 from backoff_fw import Registry, StudyError, check, run, verify
-from backoff_fw.api import Algebra, SimulationError, Simulator
+from backoff_fw.api import Algebra, SimulationError, Simulator, nominal_optimum
 
 
 def states(**rates):
@@ -66,6 +66,12 @@ def test_a_function_that_cannot_be_traced_runs_empty():
     assert path.peak[0] == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.parametrize("rate", [lambda x: -math.sqrt(x), lambda x: math.pow(x, 1.5) - x])
+def test_a_function_that_cannot_be_traced_rests_at_zero(rate):
+    optimum = nominal_optimum(check(sump(rate)), [np.array([0.5])])
+    assert optimum.point.objective == pytest.approx(1, abs=1e-6)
+
+
 def test_a_clip_does_not_hide_a_root_of_a_negative_number():
     with pytest.raises(StudyError, match="leaves its domain"):
         run(sump("w - x", 0.1, -0.1, 0.1, "clip(sqrt(x), 0, 0.2)"))
@@ -104,6 +110,13 @@ def test_the_duty_of_a_switch_that_slides(simulator, switch):
     peak, gradient = response(study, 0.8, 0.2)
     assert peak == pytest.approx(0.3, abs=1e-6)
     assert gradient == pytest.approx([2, 2], rel=1e-2)
+
+
+def test_an_unknown_that_is_a_root_starts_from_zero():
+    study = sump("w - flow", unknowns={"flow": {"equation": "flow == sqrt(x)"}})
+    result = verify(study, {"u": 0.7})
+    assert result["constraints"][0]["margin"] == pytest.approx(0.05, abs=1e-6)
+    assert not result["warnings"]
 
 
 def test_a_limit_on_the_switch_itself():

@@ -17,6 +17,7 @@ _RAMP = 2e-7  # Of a swing: a fifth of what verification lets pass.
 _TOLERANCE = (
     1e-10  # At most. It places the plant on a ramp, and so gives the switch's value, to 1e-3.
 )
+_LOOSER_UNKNOWNS = 1e3  # On a ramp, an unknown magnifies the rounding of the states.
 _LEAST_SIZE = 0.1  # Of a value at rest. On a narrower ramp, rounding would make the rates noisy.
 _PAST_THE_SWITCH = 2  # Swings, where one is the way to the switch.
 _DIFFERENT = 1e-3  # Of a rate's range, or of a swing in a horizon: far above a smooth one's change.
@@ -57,6 +58,7 @@ class StandIn:
         options = evolve(owner.options, tolerance=min(owner.options.tolerance, _TOLERANCE))
         double = type(owner)(owner.context.with_model(model), options)
         double.stand_in, double.swing = None, swing
+        double.swing[point.states.size :] *= _LOOSER_UNKNOWNS
         double.scales = measure_scales(
             double.algebra, _rest_of(double, point), owner.scales.horizon
         )

@@ -13,7 +13,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from backoff_fw._arrays import Array, or_one
+from backoff_fw._arrays import Array, finite, flat, or_one
 from backoff_fw._models.compiled import Compiled
 from backoff_fw._models.instructions import Apply, operations, replay, spans
 from backoff_fw._models.layout import Layout
@@ -24,6 +24,7 @@ _ALMOST_ZERO = 1e-150
 _LARGEST_EXPONENT = float(np.log(1e100))  # The same holds for this power of e.
 _ROUNDING = 1e-12  # Of a base's size: the band, which holds the error of a linear solve.
 _PROBE = 1e-3  # Of a variable's size: a step that stays within the domain, and is nearly linear.
+_STEEP = 100  # Times its chord: the slope of a function at zero that shows a root.
 _POWERS = {ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW}
 _GUARDED = {*_POWERS, ca.OP_CALL, ca.OP_EXP}
 
@@ -74,7 +75,7 @@ class _Guards:
         elif operation in (ca.OP_DIV, ca.OP_INV):
             results = apply([*operands[:-1], _without_overflow(operands[-1])])
         elif operation == ca.OP_CALL:
-            results = apply(self._within_domain(operands, apply))
+            results = self._called(operands, apply)
         elif operation in (ca.OP_FMIN, ca.OP_FMAX) and exposed:
             # These would pass over an operand that is no number, and hide it.
             results = [apply(operands)[0] * (1 + _ALMOST_ZERO * sum(exposed))]
@@ -103,21 +104,27 @@ class _Guards:
         is_root = not exponent or exponent[0] < 1
         return (above - at_zero + is_root * at_size / size * below) * self._in_band(base)
 
-    def _within_domain(self, operands: list[Any], apply: Apply) -> list[Any]:
+    def _called(self, operands: list[Any], apply: Apply) -> list[Any]:
         """A function that can only be called is guarded in each argument whose domain ends at 0."""
-        at_guess = self.compiled(operands)(self._guess)[0] if operands else np.zeros(0)
-        operands = list(operands)
-        for place, operand in enumerate(operands):
-            tried = (
-                np.where(np.arange(len(operands)) == place, v, at_guess) for v in (0, -_ROUNDING)
+        at_guess = self.compiled(operands)(self._guess)[0]
+        inside, lines = list(operands), ca.SX(0)
+        for place, (operand, size) in enumerate(zip(operands, or_one(abs(at_guess)), strict=True)):
+            tried = np.tile(at_guess, (4, 1))
+            tried[:, place] = size * np.array([-_ROUNDING, 0, _ROUNDING, 1])
+            below, at_zero, above, far = (
+                flat(ca.evalf(ca.vertcat(*apply(ca.SX(row).nonzeros())))) for row in tried
             )
-            at_zero, below = (ca.evalf(ca.vertcat(*apply(ca.SX(v).nonzeros()))) for v in tried)
-            if not operand.is_constant() and at_zero.is_regular() and not below.is_regular():
-                self._guard(operand)
-                operands[place] = (operand - ca.fmin(operand, -_ALMOST_ZERO)) * self._in_band(
-                    operand
-                )
-        return operands
+            if operand.is_constant() or np.isfinite(below).all() or not np.isfinite(at_zero).all():
+                continue
+            self._guard(operand)
+            rise = finite(far - at_zero)
+            if np.any(abs(above - at_zero) > _STEEP * _ROUNDING * abs(rise)):
+                inside[place] = ca.fmax(operand, _ALMOST_ZERO) - _ALMOST_ZERO
+                lines += ca.SX(rise / size) * ca.fmin(operand, _ALMOST_ZERO)
+            else:
+                inside[place] -= ca.fmin(operand, -_ALMOST_ZERO) + _ALMOST_ZERO
+            inside[place] *= self._in_band(operand)
+        return list((ca.vertcat(*apply(inside)) + lines).nonzeros())
 
     def _guard(self, base: Any) -> Any:
         self.bases.append(base)
