@@ -24,7 +24,7 @@ _ALMOST_ZERO = 1e-150
 _LARGEST_EXPONENT = float(np.log(1e100))  # The same holds for this power of e.
 _ROUNDING = 1e-12  # Of a base's size: the band, which holds the error of a linear solve.
 _PROBE = 1e-3  # Of a variable's size: a step that stays within the domain, and is nearly linear.
-_STEEP = 100  # Times its chord: the slope of a function at zero that shows a root.
+_STEEP = 3  # Times a short chord: the slope of a function at zero that shows a root.
 _POWERS = {ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW}
 _GUARDED = {*_POWERS, ca.OP_CALL, ca.OP_EXP}
 
@@ -110,19 +110,21 @@ class _Guards:
         inside, lines = list(operands), ca.SX(0)
         for place, (operand, size) in enumerate(zip(operands, or_one(abs(at_guess)), strict=True)):
             tried = np.tile(at_guess, (4, 1))
-            tried[:, place] = size * np.array([-_ROUNDING, 0, _ROUNDING, 1])
+            tried[:, place] = size * np.array([-_ROUNDING, 0, _ROUNDING, _PROBE])
             below, at_zero, above, far = (
                 flat(ca.evalf(ca.vertcat(*apply(ca.SX(row).nonzeros())))) for row in tried
             )
             if operand.is_constant() or np.isfinite(below).all() or not np.isfinite(at_zero).all():
                 continue
             self._guard(operand)
-            rise = finite(far - at_zero)
+            rise = finite(far - at_zero) / _PROBE
             if np.any(abs(above - at_zero) > _STEEP * _ROUNDING * abs(rise)):
                 inside[place] = ca.fmax(operand, _ALMOST_ZERO) - _ALMOST_ZERO
                 lines += ca.SX(rise / size) * ca.fmin(operand, _ALMOST_ZERO)
             else:
-                inside[place] -= ca.fmin(operand, -_ALMOST_ZERO) + _ALMOST_ZERO
+                under = ca.fmin(operand, -_ALMOST_ZERO) + _ALMOST_ZERO
+                inside[place] -= under
+                lines += ca.SX(finite(above - at_zero) / (_ROUNDING * size)) * under
             inside[place] *= self._in_band(operand)
         return list((ca.vertcat(*apply(inside)) + lines).nonzeros())
 
