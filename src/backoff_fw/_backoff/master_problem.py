@@ -162,7 +162,7 @@ class NonlinearMaster(MasterProblem):
     def across_kinks(self, decisions: Array) -> Sequence[Array]:
         """A peak need not share a kink of the steady state, but a cut gives it one."""
         steady, ranges = self._context.model.steady_states, self._context.model.layout.decisions
-        if steady.equations.is_smooth() or steady.imbalances.numel():
+        if self._context.model.is_affine or steady.imbalances.numel():
             return ()
         for direction in self._context.rng("kinks").normal(size=(2, decisions.size)):
             move = _ACROSS * direction * self.widths
