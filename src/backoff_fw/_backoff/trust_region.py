@@ -256,7 +256,8 @@ class TrustRegion(Generic[AnyIterate]):
             loss = step.cost - self._cost(old)
             paid = loss / before if before > SOLVER_ERROR else 0
             # The price never falls, or the steps would cycle at a peak that is flat on one side.
-            self._price = max(self._price, step.duals.sum())
+            # Nor may a violation that was dear to leave be cheap to enter again.
+            self._price = max(self._price, step.duals.sum(), paid * (before > _SLIGHT))
             penalty = max(2 * self._price, 2 * paid, _LEAST_PENALTY)
             promised = penalty * before - loss
             gained = penalty * (before - after) + self._cost(old) - self._cost(new)
