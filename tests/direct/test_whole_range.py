@@ -80,6 +80,23 @@ def test_an_optimum_next_to_instability(limit, best):
     assert result["warnings"] == []
 
 
+def test_the_edge_of_a_worse_optimum_gets_no_warning():
+    """It is unstable from u = 20 to 63, and above 75. The limit binds at 72."""
+    states = {
+        "y": {"guess": 0.5, "rate": "0.5 + 5*w*(u/72)**8 - y"},
+        "x": {"guess": 0, "rate": "min(u - 20, abs(u - 69) - 6)*x"},
+    }
+    result = run(plant("", states=states))
+    assert result["backoff"]["objective"] == pytest.approx(72)
+    assert not any("edge" in warning for warning in result["warnings"])
+
+
+def test_an_optimum_that_rests_on_a_switch():
+    """From u/50 = 0.85 to 1.35 a cooler holds y at 0.85, and only there does a step not move it."""
+    rate = "u/50 + w - 0.25*(1 + tanh(1e8*(y - 0.85)))"
+    assert solved(plant(rate, constraints={"limit": "y <= 0.95"}))[0] == pytest.approx(50 * 1.35)
+
+
 def test_a_decision_of_tiny_effect_is_not_dropped_from_a_proof():
     study = plant("3 + w - 1e-14*u", decisions={"u": {"min": 0, "guess": 1}}, maximize="-u")
     assert solved(study)[0] == pytest.approx(-2.1e14, rel=1e-5)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -79,9 +80,11 @@ class BackoffMethod(Method):
         if nominal.point is None:
             return self.answer(None, nominal, None)
         try:
-            candidate, check = self.find_from(nominal.point)
+            first = partial(self.find_from, nominal.point)
             if type(self).verify_point is BackoffMethod.verify_point:  # The screening is by steps.
-                candidate, check = with_restarts(self.context, search, self.find, candidate, check)
+                candidate, check = with_restarts(self.context, search, first, self.find)
+            else:
+                candidate, check = first()
             if candidate.status == "infeasible":
                 return self._without_safe_point(nominal.point, candidate)
         except TimeLimitError as error:

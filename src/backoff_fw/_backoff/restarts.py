@@ -12,7 +12,7 @@ from backoff_fw._backoff.iterate import Iterate
 from backoff_fw._backoff.nominal import NominalSearch, warn_of_local_optima
 from backoff_fw._backoff.survey import Sample
 from backoff_fw._backoff.verification import Verification, excess_scales
-from backoff_fw._errors import SimulationError, TimeLimitError
+from backoff_fw._errors import SimulationError, StudyError, TimeLimitError
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
 from backoff_fw._plugins.records import Candidate, WorstCase
@@ -31,40 +31,62 @@ _NOISE = 1e-3  # Of a violation or its scale: the error of a rough simulation.
 def with_restarts(
     context: Context,
     nominal: NominalSearch,
+    first: Callable[[], Found],
     find: Callable[[Context, Array], Found],
-    best: Candidate,
-    check: Verification | None,
 ) -> Found:
-    """A first answer with its check; or a better one, from elsewhere in the decisions' ranges."""
-    is_local = best.status == "solved" or (best.status == "infeasible" and not best.proven)
+    """The `first` answer with its check; or a better one, from elsewhere in the decisions' ranges.
+
+    Only the warnings of the one that is given are kept.
+    """
+    with context._run.warnings_apart() as warnings:
+        best, check = first()
     cases = check.worst_cases if check else best.worst_cases
-    if not (is_local and best.point and cases):
-        return best, check
-    context.progress("Looking over the whole range of the decisions")
-    screen, sense = _Screen(context, nominal, best.point, cases), context.model.layout.sense
-    starts = screen.for_a_better_point() if check else screen.for_a_safe_point()
-    optima, tried = [best.point.objective] if check else [], set[bytes]()
-    try:
-        while len(tried) < _MAX_RESTARTS:
-            if (start := next((s for s in starts if s.tobytes() not in tried), None)) is None:
-                break
-            tried.add(start.tobytes())
-            other, its_check = find(context, start)
-            if other.status != "solved" or other.point is None or its_check is None:
-                context.check_time()
-            elif all(nominal.differ(other.point.objective, known) for known in optima):
-                optima = sorted([*optima, other.point.objective], key=lambda value: sense * value)
-                if optima[0] == other.point.objective:
-                    best, check = other, its_check
-                    screen = _Screen(context, nominal, other.point, check.worst_cases)
-                    starts = screen.for_a_better_point()
-    except TimeLimitError:
-        if check is None:
-            raise
-        context.warn("The time limit ended the look for better local optima.")
+    is_local = best.status == "solved" or (best.status == "infeasible" and not best.proven)
+    if is_local and best.point and cases:
+        context.progress("Looking over the whole range of the decisions")
+        screen = _Screen(context, nominal, best.point, cases)
+        try:
+            for better in _better_answers(context, nominal, find, screen, check is not None):
+                (best, check), warnings = better
+        except TimeLimitError:
+            if check is None:
+                raise
+            context.warn("The time limit ended the look for better local optima.")
+    for warning in warnings:
+        context.warn(warning)
+    return best, check
+
+
+def _better_answers(
+    context: Context,
+    nominal: NominalSearch,
+    find: Callable[[Context, Array], Found],
+    screen: _Screen,
+    is_safe: bool,
+) -> Iterator[tuple[Found, list[str]]]:
+    """Each beats the one before, and comes with its warnings."""
+    starts = screen.for_a_better_point() if is_safe else screen.for_a_safe_point()
+    optima, tried = [screen.point.objective] * is_safe, set[bytes]()
+    for _ in range(_MAX_RESTARTS):
+        if (start := next((s for s in starts if s.tobytes() not in tried), None)) is None:
+            break
+        tried.add(start.tobytes())
+        try:
+            with context._run.warnings_apart() as warnings:
+                other, check = find(context, start)
+        except StudyError:  # It left the domain from there, which the first start did not.
+            continue
+        if other.status != "solved" or other.point is None or check is None:
+            context.check_time()
+        elif all(nominal.differ(other.point.objective, known) for known in optima):
+            optima.append(other.point.objective)
+            optima.sort(reverse=bool(context.model.layout.maximize))
+            if optima[0] == other.point.objective:
+                yield (other, check), warnings
+                screen = _Screen(context, nominal, other.point, check.worst_cases)
+                starts = screen.for_a_better_point()
     if len(optima) > 1 and len(nominal.optima) == 1:
         warn_of_local_optima(context, "safe", optima)
-    return best, check
 
 
 class _Screen:
@@ -79,7 +101,7 @@ class _Screen:
     ) -> None:
         context = context.with_part("simulator", "cvodes", tolerance=_NOISE / 10)
         self._context = context.with_part("analyzer", "eigenvalues")
-        self._nominal, self._survey, self._point = nominal, nominal.survey, point
+        self._nominal, self._survey, self.point = nominal, nominal.survey, point
         excess = np.array([case.excess for case in cases])
         self._scales = excess_scales(self._context.simulator.algebra, point, abs(excess))
         tightest = [cases[row].disturbance for row in np.argsort(-excess / self._scales)]
@@ -88,7 +110,7 @@ class _Screen:
 
     def for_a_better_point(self) -> Iterator[Array]:
         """Other nominal optima, and samples that beat the point and are not just beyond it."""
-        sense, objective = self._context.model.layout.sense, self._point.objective
+        sense, objective = self._context.model.layout.sense, self.point.objective
 
         def is_better(cost: float) -> bool:
             return cost < sense * objective and self._nominal.differ(cost, sense * objective)
@@ -113,7 +135,7 @@ class _Screen:
         for sample in self._survey.basins(ranked):
             if (own := violations[id(sample)]) == np.inf:
                 return
-            middle = (sample.decisions + self._point.decisions) / 2
+            middle = (sample.decisions + self.point.decisions) / 2
             clear = own + _NOISE * (1 + own)
             if own == 0 or clear < self._least or self._violation(middle) > clear:
                 yield sample.decisions

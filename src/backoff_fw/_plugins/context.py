@@ -6,7 +6,8 @@ import math
 import time
 import zlib
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -77,6 +78,13 @@ class Run:
     part_log: PartLog = Factory(PartLog)
     counts: Counter[str] = Factory(Counter)
     solvers_used: dict[str, CheckedSolver] = Factory(dict)
+
+    @contextmanager
+    def warnings_apart(self) -> Iterator[list[str]]:
+        """Moves those of a piece of work into a list of their own, as it may yet be discarded."""
+        before, own = len(self.warnings), list[str]()
+        yield own
+        own[:], self.warnings[before:] = self.warnings[before:], []
 
     def leave_out(self, keys: Iterable[str], why: str) -> None:
         """Warn of those keys that no earlier warning covers."""
