@@ -21,7 +21,7 @@ Found: TypeAlias = tuple[Candidate, Verification | None]
 
 _MAX_RESTARTS = 4  # Each is a whole back-off.
 _SCENARIOS = 4  # The tightest worst cases. Others seldom change which samples look promising.
-_MOST_BETTER = 16  # Samples with a better objective that are simulated.
+_MOST_BETTER = 64  # Samples with a better objective that are simulated. Usually few have one.
 # Before no point is called safe: the samples of a survey with few decisions and with many, and how
 # many of those are simulated.
 _SAMPLES, _SIMULATED = (256, 32), (128, 8)
