@@ -20,6 +20,7 @@ _REFINEMENT = 4  # Each fit is this much finer than the last, and so has twice t
 # Where one nonlinearity feeds another their errors add up, and each gets a share of the tolerance.
 _TOLERANCE_SHARES = (1, 1 / 2, 1 / 4, 1 / 16, 1 / 64)
 _TRIAL_SHARE = 0.8  # Of the tolerance, so that it also holds on points that were not tried.
+_EXACT = 1e-10  # A smaller error is rounding.
 _LEAST_RANGE = 1e-8  # Of a term's value: that of a term that does not move.
 # The shares of each decision's span, around the point, that the first fit and any fit covers.
 _FIRST_REACH, _MAX_REACH = 0.05, 0.1
@@ -71,18 +72,19 @@ class CpwlApproximator(Approximator):
             self.context.check_time()
             fit = GraphFit(self._graph, values, max(share * tolerance, _FINEST / _REFINEMENT))
             form = fit.form()
-            if self._error(form, trial, scales) <= _TRIAL_SHARE * tolerance:
+            if self._errors(form, trial, scales).max() <= _TRIAL_SHARE * tolerance:
                 break
-        error = self._error(form, unseen, scales)
+        errors = self._errors(form, unseen, scales)
+        poorest = self._graph.names[errors.argmax()] if errors.max() > _EXACT else ""
         point = region.point
         if self.options.conservative:
             place = np.arange(scales.size) - point.rest.size
             is_excess = (place >= 0) & (place < len(self.model.layout.constraints))
             form = fit.form(fit.errors * is_excess)
         return Approximation(
-            model=PiecewiseLinearModel(self.model, form, point, values),
+            model=PiecewiseLinearModel(self.model, form, point, values, poorest),
             region=region,
-            error=error,
+            error=float(errors.max()),
             details={"terms": form.terms, "tolerance": tolerance},
         )
 
@@ -129,8 +131,8 @@ class CpwlApproximator(Approximator):
         values = self._graph.evaluate(samples)
         return values[:, np.isfinite(values).all(axis=0)]
 
-    def _error(self, form: NestedForm, values: Array, scales: Array) -> float:
-        """The largest distance from the model's own equations, as a share of each one's scale."""
+    def _errors(self, form: NestedForm, values: Array, scales: Array) -> Array:
+        """The largest distance from each of the model's own equations, as a share of its scale."""
         samples = values[: self._graph.variables]
         true = self._graph.function(samples).full()
-        return float((abs(form.evaluate(samples) - true) / scales[:, None]).max())
+        return np.asarray(abs(form.evaluate(samples) - true).max(axis=1) / scales)

@@ -79,6 +79,7 @@ class NestedForm:
         self.direct, self.nested = direct[rows], nested[rows][:, kept]
         self.lines, self.widths = [lines[k] for k in kept.tolist()], widths[kept]
         self.size = kept.size
+        self.sectors_set_up = 0
         self._nested = self.nested.toarray() if self.size <= _DENSE_LINES else self.nested
         ends = [0, *np.cumsum(np.bincount(distance)[:0:-1]).tolist(), rows.size]
         self._stages = [
@@ -118,6 +119,7 @@ class NestedForm:
         These are the paper's equations 13, and 7 to 9. `columns` holds the `direct` weights of each
         element of `t`, and then an `offset`.
         """
+        self.sectors_set_up += 1
         slopes = self._slopes[self._each, sector][:, None]
         intercepts, stacked = self._intercepts[self._each, sector], columns.copy()
         outputs = np.empty((self.size, columns.shape[1]))

@@ -103,6 +103,18 @@ class ExpressionGraph:
         self._layout = model.layout
         self._read()
 
+    @property
+    def names(self) -> list[str]:
+        """What a message calls each of the `rows`."""
+        layout = self._layout
+        return [
+            *(f"the rate of {label}" for label in layout.states.labels),
+            *(f"the equation of {label}" for label in layout.unknowns.labels),
+            *(f"the constraint {constraint.name}" for constraint in layout.constraints),
+            "the objective",
+            *(f"the output {label}" for label in layout.outputs.labels),
+        ]
+
     def evaluate(self, samples: Array) -> Array:
         """A row for each variable, each node and the constant; a column for each sample."""
         values = np.vstack([samples, np.ones((len(self.nodes) + 1, samples.shape[1]))])
@@ -118,20 +130,13 @@ class ExpressionGraph:
 
     def require_piecewise_linear(self) -> None:
         """Refuse a model that has anything but sums and kinks, and name the equation."""
-        layout, curved = self._layout, set[int]()
-        if layout.sampled:
+        curved = set[int]()
+        if self._layout.sampled:
             raise _refusal("next states in place of rates", "Give a continuous model")
         for column, node in enumerate(self.nodes, self.variables):
             if not isinstance(node, Kink) or curved & node.argument.keys():
                 curved.add(column)
-        names = [
-            *(f"the rate of {label}" for label in layout.states.labels),
-            *(f"the equation of {label}" for label in layout.unknowns.labels),
-            *(f"the constraint {constraint.name}" for constraint in layout.constraints),
-            "the objective",
-            *(f"the output {label}" for label in layout.outputs.labels),
-        ]
-        for name, row in zip(names, self.rows, strict=False):
+        for name, row in zip(self.names, self.rows, strict=False):
             if curved & row.keys():
                 raise _refusal(
                     f"a curve or a product in {name}", "Let the approximator 'cpwl' fit it"

@@ -7,13 +7,27 @@ from typing import Any, ClassVar
 
 from attrs import evolve
 
-from backoff_fw.api import BackoffMethod, Note, Summary
+from backoff_fw.api import (
+    Answer,
+    Array,
+    BackoffMethod,
+    Candidate,
+    Context,
+    Note,
+    Summary,
+    Verification,
+)
+from backoff_fw_cpwl.budget import CpwlSettings, is_spent
+
+_UNFINISHED = "The search was cut short, so a better point may exist."
 
 
 class Cpwl(BackoffMethod):
     """Back-off on a canonical piecewise-linear fit (Figueroa and Desages, 2003)."""
 
     name = "cpwl"
+    Settings = CpwlSettings
+    _stop = ""
     needs = BackoffMethod.needs | {"continuous_model"}
     features_used = BackoffMethod.features_used
     parts: ClassVar = {
@@ -23,6 +37,21 @@ class Cpwl(BackoffMethod):
         "optimizer": "sector_walk",
         "analyzer": "eigenvalues",
     }
+
+    def run(self) -> Answer:
+        answer = super().run()
+        if self._stop and answer.status != "limit":
+            self.context.warn(f"{_UNFINISHED} {self._stop}")
+        return answer
+
+    def find(self, context: Context, start: Array) -> tuple[Candidate, Verification | None]:
+        if is_spent(context):  # Another start would only make a fit that it may not use.
+            return Candidate(status="limit", message=self._stop), None
+        found, check = super().find(context, start)
+        if not is_spent(context):
+            return found, check
+        self._stop = found.message
+        return (evolve(found, message="") if found.status == "solved" else found), check
 
     @classmethod
     def summarize(cls, result: Mapping[str, Any]) -> Summary:

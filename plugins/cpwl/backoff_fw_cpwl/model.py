@@ -31,16 +31,22 @@ class PiecewiseLinearModel(Model):
     """`form` gives the stacked `Values` from the stacked `Symbols`, fitted around `centre`.
 
     `sizes` are the magnitudes of the states and then the unknowns, over the columns of `samples`.
+    `poorest` names the equation with the largest error, unless the form is exact.
     """
 
     name = "piecewise_linear"
     provides = frozenset({PIECEWISE_LINEAR})
 
     def __init__(
-        self, source: Model, form: NestedForm, centre: OperatingPoint, samples: Array
+        self,
+        source: Model,
+        form: NestedForm,
+        centre: OperatingPoint,
+        samples: Array,
+        poorest: str = "",
     ) -> None:
         super().__init__()
-        self.source, self.form, self.centre = source, form, centre
+        self.source, self.form, self.centre, self.poorest = source, form, centre, poorest
         sizes = abs(samples[: centre.rest.size]).max(axis=1, initial=0)
         guesses = _magnitudes(source.layout.guesses[-1])
         self.sizes: Array = np.where(sizes > _ROUNDED_ZERO * guesses, sizes, guesses)

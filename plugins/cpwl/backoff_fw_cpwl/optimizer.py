@@ -16,11 +16,13 @@ from backoff_fw.api import (
     Context,
     CuttingPlaneOptimizer,
     Iterate,
+    TimeLimitError,
     TrustRegion,
     excess_scales,
     option,
 )
 from backoff_fw_cpwl.balance import Balance
+from backoff_fw_cpwl.budget import is_spent
 from backoff_fw_cpwl.model import PIECEWISE_LINEAR, PiecewiseLinearModel
 from backoff_fw_cpwl.sector_walk import SectorWalk
 
@@ -56,6 +58,8 @@ class SectorWalkOptimizer(CuttingPlaneOptimizer):
         self.max_rounds = self.max_steps = self.options.iterations
         self._walks: list[SectorWalk] = []
         found = super().optimize(problem)
+        if found.status == "limit" and is_spent(self.context):
+            raise TimeLimitError(found.message)  # As a mere `limit`, it would get a finer fit.
         if found.status == "limit" and self.context.seconds_left() > 0:
             message = "The walk did not converge. Raise plugins.optimizer.iterations."
             found = evolve(found, message=message)

@@ -78,12 +78,12 @@ class SectorResponse:
         point: OperatingPoint,
         disturbance: Array,
         span: TimeSpan,
-        check_time: Callable[[], None],
+        on_block: Callable[[], None],
         *,
         is_rough: bool = False,
     ) -> None:
         self._dynamics, self._point, self._disturbance = dynamics, point, disturbance
-        (self._horizon, self._end), self._check_time = span, check_time
+        (self._horizon, self._end), self._on_block = span, on_block
         self._is_rough, self._miss = is_rough, _ROUGH_MISS if is_rough else _MISS
         lines, constraints = dynamics.form.size, len(dynamics.layout.constraints)
         self._arguments, self._excess = slice(0, lines), slice(lines, lines + constraints)
@@ -239,7 +239,7 @@ class SectorResponse:
                 self._peaks.append((peak_time, flow.watched[kept].dot(then)))
 
     def _count_block(self, time: float) -> None:
-        self._check_time()
+        self._on_block()
         self._late_blocks += time >= self._horizon
         self._blocks += time < self._horizon
         if self._blocks > _MAX_BLOCKS:

@@ -21,6 +21,7 @@ from backoff_fw.api import (
     Subproblem,
 )
 from backoff_fw_cpwl.balance import Balance, decision_spans
+from backoff_fw_cpwl.budget import LP, spend
 from backoff_fw_cpwl.canonical_form import Sector
 
 _PENALTY = 1e6  # On a scaled excess, so that an LP first comes as near to safety as it can.
@@ -136,7 +137,7 @@ class SectorWalk(MasterProblem):
         The variables are the root's move, the decisions' rises and falls, and the shortfall. The
         paper eliminates the root with an inverse; kept, it needs no care in a singular sector.
         """
-        self._context.check_time()
+        spend(self._context, self._balance.form, LP)
         self.lps += 1
         balance, cuts, centre = self._balance, subproblem.cuts, subproblem.centre
         lines, free, count = balance.form.size, root.size, subproblem.scales.size

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from backoff_fw.api import (
     Simulator,
     Trajectory,
 )
+from backoff_fw_cpwl.budget import BLOCK_OF_STEPS, spend
 from backoff_fw_cpwl.dynamics import SectorDynamics
 from backoff_fw_cpwl.model import PIECEWISE_LINEAR, PiecewiseLinearModel
 from backoff_fw_cpwl.response import SectorResponse, SectorVisit, TimeSpan
@@ -120,7 +121,8 @@ class SectorSimulator(Simulator):
         return self._responses[key]
 
     def _response(self, point: OperatingPoint, disturbance: Array) -> SectorResponse:
-        arguments = self._dynamics, point, disturbance, self._span, self.context.check_time
+        on_block = partial(spend, self.context, self._dynamics.form, BLOCK_OF_STEPS)
+        arguments = self._dynamics, point, disturbance, self._span, on_block
         if self._is_rough:
             with suppress(SimulationError):  # Only the exact response may say that the plant fails.
                 return SectorResponse(*arguments, is_rough=True)

@@ -55,10 +55,16 @@ class SurrogateOptimizer:
 
     def optimize(self, problem: BackoffProblem) -> Candidate:
         self._problem, self._reached = problem, problem.start
+        self._best_safe: tuple[Outcome, list[str]] | None = None
         try:
             found = self._refine()
         except TimeLimitError as error:
             found = self._unfinished("limit", str(error))
+            if self._best_safe and self._context.seconds_left() > 0:
+                # A part's own limit on its work leaves the time to verify a point.
+                self._last, self._fit_warnings = self._best_safe
+                safe = self._answer(self._last)
+                found = evolve(safe, status="solved", message=str(error), prices=None)
         except SimulationError as error:
             if error.left_domain:
                 raise StudyError.at(error.key, f"{error}. Mend the model or the ranges.") from None
@@ -99,6 +105,7 @@ class SurrogateOptimizer:
                     return self._misled(error)
                 point = self._refit(self._retreat(point, error))
                 continue
+            self._keep_if_best(now)
             before = point.decisions
             point, tightenings, solved = now.point, tightenings + 1, found.status == "solved"
             if self._limits.widen(point.decisions, self._failure):
@@ -151,6 +158,12 @@ class SurrogateOptimizer:
         self._reached = (found.point or start).decisions
         self._context.check_time()
         return found
+
+    def _keep_if_best(self, now: Outcome) -> None:
+        sense, best = self._context.model.layout.sense, self._best_safe
+        is_worse = best and sense * (now.point.objective - best[0].point.objective) > 0
+        if now.is_safe and not is_worse:
+            self._best_safe = now, self._fit_warnings
 
     def _site(self, point: OperatingPoint) -> Site:
         return self._plant.site(point, self._known())
