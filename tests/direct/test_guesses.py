@@ -2,10 +2,11 @@
 
 import math
 
+import numpy as np
 import pytest
 from support import example, ode_study
 
-from backoff_fw import StudyError, run, verify
+from backoff_fw import StudyError, check, run, verify
 
 
 def plant(states, *, u=None, limit="y <= 1", **more):
@@ -112,6 +113,14 @@ def test_past_the_end_of_its_branch_the_plant_settles_on_another():
     states = {"y": (-1.1, "y - y**3 + u - 1 + 2*w")}
     result = run(plant(states, u=between(0, 3, 0.2), limit="y >= 1.2", maximize="-u"))
     assert result["backoff"]["decisions"]["u"] == pytest.approx(1.2**3, rel=1e-5)
+
+
+def test_past_ignition_every_steady_state_is_the_hot_one():
+    """These equations also have roots below absolute zero, where Newton's method likes to land."""
+    reaction = "0.1*u*(1 - X)*exp(y/(1 + y/20))"
+    states = {"X": (0.05, f"{reaction} - X"), "y": (0.3, f"11*{reaction} + w - 2*y")}
+    steady = check(plant(states, u=between(0.2, 2, 0.4))).model.steady_states
+    assert all(steady.at(np.array([u])).states[1] > 3 for u in np.linspace(1, 2, 41))
 
 
 @pytest.mark.parametrize("rate", ["y", "1", "(y - 0.3)**2"])

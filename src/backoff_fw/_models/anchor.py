@@ -30,10 +30,10 @@ class Anchor(NamedTuple):
 
 
 class AnchorSearch:
-    """`guess` and `is_rate` are by variable of the `roots`, whose parameters are the decisions."""
+    """`guess` is by variable of the `roots`, whose parameters are the decisions."""
 
-    def __init__(self, roots: Roots, layout: Layout, guess: Array, is_rate: Mask) -> None:
-        self._roots, self._guess, self._is_rate = roots, guess, is_rate
+    def __init__(self, roots: Roots, layout: Layout, guess: Array) -> None:
+        self._roots, self._guess = roots, guess
         self._ranges = layout.decisions
         # Not the study's seed: a model has the same steady states in every study.
         self._rng = np.random.default_rng(0)
@@ -59,7 +59,7 @@ class AnchorSearch:
             root = self._roots.solve(start, decisions)
             if root is not None and self._distance(root) < _FAR:
                 return root
-            settled = self._roots.settle(start, decisions, self._is_rate)
+            settled = self._roots.settle(start, decisions)
             found += [one for one in (settled, root) if one is not None]
             # A root of the wrong sign, which the plant does not go to, is a last resort.
             if settled is not None or any(self._distance(one) < _VANISHED for one in found):
@@ -74,7 +74,7 @@ class AnchorSearch:
                 continue
             near = self._roots.polish(self._guess, decisions)
             if near is not None and self._distance(near) < _FAR:
-                settled = self._roots.settle(self._guess, decisions, self._is_rate)
+                settled = self._roots.settle(self._guess, decisions)
                 if settled is not None and self._distance(settled) < _FAR:
                     return Anchor(decisions, settled, passed_over=True)
         return far

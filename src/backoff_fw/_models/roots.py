@@ -16,6 +16,7 @@ _SHORTEST_STRIDE = 1 / 128  # Of a path. What a shorter one cannot follow is a k
 # A corrector that moves by more than these shares, of the predictor's move and of the root's size,
 # may have jumped to another branch.
 _OF_THE_MOVE, _OF_THE_SIZE = 0.5, 0.02
+_OVER_A_KINK = 0.25  # Of the root's size: a longer leap in the shortest stride has left the branch.
 _NEWTON_STEPS = 12  # From near a root it converges in a few, or not at all.
 _ROUNDING = 2e-15  # Of an equation's terms.
 _TINY_STEP, _TINY_STEPS = 1e-10, 3  # Where rounding is larger, a few such steps end the iteration.
@@ -38,14 +39,20 @@ def solve_balanced(matrix: Array, right: Array) -> Array:
 
 
 class Roots:
-    """Solves `equations(y, p) = 0` for `y`. `guess` gives the size that each element has."""
+    """Solves `equations(y, p) = 0` for `y`. `guess` gives the size that each element has.
 
-    def __init__(self, y: Any, p: Any, equations: Any, guess: Array) -> None:
+    `is_rate` marks the equations that are the rates of their variables, where there are any.
+    """
+
+    def __init__(
+        self, y: Any, p: Any, equations: Any, guess: Array, is_rate: Mask | None = None
+    ) -> None:
         partials = [ca.jacobian(equations, y), ca.jacobian(equations, p)]
         self.evaluate = Compiled([y, p], [equations, *partials], matrices=(1, 2))
         self.are_linear = bool(not ca.depends_on(partials[0], y) and equations.is_smooth())
         """Whether there can be no second root."""
         self._size = or_one(abs(guess))
+        self._is_rate = np.zeros(guess.size, bool) if is_rate is None else is_rate
 
     def solve(self, y: Array, p: Array) -> Array | None:
         """A root near `y`, or None."""
@@ -64,7 +71,8 @@ class Roots:
         """The root at `end` on the branch that passes through the root `y` at `start`.
 
         This is continuation, with Euler's predictor and Newton's corrector. Where the branch ends,
-        a search for another is slow, and is made only with `jump`.
+        Newton's method could land on any root, so the plant is left to settle. That is slow, and
+        is done only with `jump`.
         """
         done, stride, path = 0.0, 1.0, end - start
         while done < 1:
@@ -80,13 +88,19 @@ class Roots:
                     continue
                 if root is None and jump:  # A kink, or the end of the branch.
                     root = self.solve(y, target)
+                size = np.maximum(self._size, abs(y))
+                if root is None or np.any(abs(root - y) > abs(move) + _OVER_A_KINK * size):
+                    if not jump:
+                        return None
+                    if self._is_rate.any() and (settled := self.settle(y, end)) is not None:
+                        return settled
                 if root is None:
                     return None
             y, done, stride = root, done + stride, 2 * stride
         return y
 
-    def settle(self, y: Array, p: Array, is_rate: Mask) -> Array | None:
-        """The root that `y` comes to, if the equations marked `is_rate` are its rates; or None.
+    def settle(self, y: Array, p: Array) -> Array | None:
+        """The root that `y` comes to at its rates, or None.
 
         The other equations relax by Newton's method, faster than any rate. This is the flow behind
         pseudo-transient continuation (Kelley and Keyes, 1998).
@@ -96,9 +110,9 @@ class Roots:
         def flow(at: Array, part: int) -> Array:
             """The rates (part 0), or their Jacobian (part 1)."""
             parts = self.evaluate(at, p)
-            return solve_balanced(np.diag(is_rate) - lag * finite(parts[1]), parts[part])
+            return solve_balanced(np.diag(self._is_rate) - lag * finite(parts[1]), parts[part])
 
-        fastest = abs(finite(np.diag(self.evaluate(y, p)[1]))[is_rate]).max(initial=0)
+        fastest = abs(finite(np.diag(self.evaluate(y, p)[1]))[self._is_rate]).max(initial=0)
         lag = _RELAXATION / (fastest or 1)
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             if not np.isfinite(flow(y, 0)).all():
@@ -115,8 +129,10 @@ class Roots:
             )
             with suppress(ValueError):  # It ran away, beyond the range of numbers.
                 for _ in range(_SETTLING_STEPS):
-                    if solver.step() or solver.status != "running" or self._is_near(solver.y, p):
+                    if solver.step() or solver.status != "running":
                         break
+                    if (root := self._root_at_hand(solver.y, p)) is not None:
+                        return root
             return self.polish(solver.y, p)
 
     def held_by(self, equations: Mask) -> Mask:
@@ -142,11 +158,12 @@ class Roots:
                 return y
         return None
 
-    def _is_near(self, y: Array, p: Array) -> bool:
-        """Whether Newton's step is so short that it cannot lead to another branch."""
+    def _root_at_hand(self, y: Array, p: Array) -> Array | None:
+        """One so near that it is on no other branch. Just past a fold a plant lingers near none."""
         value, by_y, _ = self.evaluate(y, p)
         reach = _OF_THE_SIZE * np.maximum(abs(y), _OF_THE_SIZE * self._size)
-        return bool(np.all(abs(solve_balanced(by_y, value)) <= reach))
+        root = self.polish(y, p) if np.all(abs(solve_balanced(by_y, value)) <= reach) else None
+        return root if root is not None and np.all(abs(root - y) <= 2 * reach) else None
 
     def _over_edges(self, y: Array, p: Array) -> Array | None:
         """Newton's steps, each cut off by bisection where the equations stop being as predicted.

@@ -67,8 +67,8 @@ class SteadyStates:
         )
         self.guess: Array = np.concatenate([guess, np.zeros(left.shape[1])])
         self._left, self._last = left, dict[bytes, Array]()
-        self.roots = Roots(self.variables, self.decisions, self.equations, self.guess)
-        self._is_rate = np.r_[pinned == 0, np.zeros(self.guess.size - x.size, bool)]
+        is_rate = np.r_[pinned == 0, np.zeros(self.guess.size - x.size, bool)]
+        self.roots = Roots(self.variables, self.decisions, self.equations, self.guess, is_rate)
         self._scores = Compiled(
             [self.variables, self.decisions], [self.values.objective, self.values.excess]
         )
@@ -118,7 +118,7 @@ class SteadyStates:
 
     @cached_property
     def _anchor(self) -> Anchor | None:
-        search = AnchorSearch(self.roots, self._layout, self.guess, self._is_rate)
+        search = AnchorSearch(self.roots, self._layout, self.guess)
         return search.find(lambda root, at: bool(np.all(self._scores(root, at)[1] <= 0)))
 
     def _solve(self, decisions: Array) -> Array:
@@ -127,10 +127,6 @@ class SteadyStates:
             root = self.roots.follow(anchor.root, anchor.decisions, decisions)
         if root is None:
             root = self.roots.solve(self.guess, decisions)
-        if root is None:  # Past the end of its branch, a plant settles on another if it has one.
-            root = self.roots.settle(
-                anchor.root if anchor else self.guess, decisions, self._is_rate
-            )
         if root is None:
             raise self._no_root(decisions)
         return root
