@@ -80,9 +80,13 @@ def key_tables(title, rows_by_owner):
 def study_keys(registry):
     methods = registry.methods
     entries = [entry for entry in registry.entries if entry.role not in ("method", "solver")]
+    settings = {}
+    for method in methods:
+        rows = settings.setdefault(f'`kind = "{method.kind}"`', {})
+        rows |= dict.fromkeys(key_rows(method.Settings))
     tables = {
         "Top level": {"top": key_rows(TopLevel)},
-        "`[study]`": {f'`kind = "{m.kind}"`': key_rows(m.Settings) for m in methods},
+        "`[study]`": settings,
         "`[model]`": {
             f'`kind = "{e.component.name}"`': key_rows(e.component.Options)
             for e in entries

@@ -45,3 +45,13 @@ def test_a_safe_point_on_the_way_is_verified_and_given_with_a_warning():
     assert "a better point may exist" in warning
     assert "the rate of y" in warning
     assert not result["message"]
+
+
+def test_a_flexibility_index_that_is_cut_short_is_said_to_be():
+    study = lags().with_values({"model.constraints.low": "y >= 2.5"})  # exp(0.4) > 3 / 2.5.
+    whole = run(cpwl(study))
+    assert whole.status == "infeasible"
+    assert not whole["warnings"]
+    result = run(cpwl(study, study__work_limit=work(whole) - 1))
+    assert result.status == "infeasible"
+    assert any("study.work_limit" in warning for warning in result["warnings"])

@@ -18,7 +18,7 @@ class CpwlSettings(BackoffSettings):
     work_limit: int = option(
         200_000,
         at_least=1,
-        doc="The work on fits after which the run stops: about half a minute on a small plant.",
+        doc="The work at which the method cpwl stops. By default, half a minute on a small plant.",
     )
 
 

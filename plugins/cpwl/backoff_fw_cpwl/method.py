@@ -15,6 +15,7 @@ from backoff_fw.api import (
     Context,
     Note,
     Summary,
+    TimeLimitError,
     Verification,
 )
 from backoff_fw_cpwl.budget import CpwlSettings, is_spent
@@ -45,7 +46,10 @@ class Cpwl(BackoffMethod):
         return answer
 
     def find(self, context: Context, start: Array) -> tuple[Candidate, Verification | None]:
-        if is_spent(context):  # Another start would only make a fit that it may not use.
+        if self._stop and context is not self.context:
+            # The flexibility index is next, but an unfinished search cannot call a plant unsafe.
+            raise TimeLimitError(self._stop)
+        if self._stop:  # Another start would only make a fit that it may not use.
             return Candidate(status="limit", message=self._stop), None
         found, check = super().find(context, start)
         if not is_spent(context):
