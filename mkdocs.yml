@@ -33,6 +33,7 @@ nav:
       - methods/mpc.md
       - methods/minimum-time.md
       - methods/stability.md
+      - methods/random-plants.md
   - Plugins:
       - plugins/using.md
       - plugins/writing.md

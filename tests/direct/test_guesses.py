@@ -156,4 +156,4 @@ def test_an_integral_that_does_not_rest_at_its_initial_value_is_named(bias):
     ],
 )
 def test_a_start_up_and_a_dying_catalyst_get_a_warning(states, words):
-    assert any(words in warning for warning in run(plant(states))["warnings"])
+    assert any(words in warning for warning in verify(plant(states), {"u": 0.5})["warnings"])

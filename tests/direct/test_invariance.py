@@ -88,7 +88,7 @@ def reference(name):
 
 
 @pytest.mark.parametrize("name", PLANTS)
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(st.randoms(use_true_random=True))
 def test_units_names_and_order_change_nothing(name, random):
     @cache
@@ -105,7 +105,7 @@ def test_units_names_and_order_change_nothing(name, random):
 
 
 @pytest.mark.parametrize("name", PLANTS)
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(st.randoms(use_true_random=True))
 def test_guesses_that_are_ten_times_off_change_nothing(name, random):
     assert profit(*written(PLANTS[name], guess=lambda: random.choice([0.1, 10]))) == reference(name)

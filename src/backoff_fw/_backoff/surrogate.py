@@ -149,11 +149,9 @@ class SurrogateOptimizer:
             tightening=self._problem.tightening + gaps,
             scenarios=tuple(distinct([*self._problem.scenarios, *near])),
         )
-        warnings = self._context._run.warnings
-        before = len(warnings)
-        found: Candidate = self._surrogate.optimizer.optimize(problem)
         # What it says of a fit that is dropped later need not be true of the plant.
-        self._fit_warnings, warnings[before:] = warnings[before:], []
+        with self._context._run.warnings_apart() as self._fit_warnings:
+            found: Candidate = self._surrogate.optimizer.optimize(problem)
         self._work.update({key: n for key, n in found.details.items() if isinstance(n, int)})
         self._reached = (found.point or start).decisions
         self._context.check_time()
