@@ -134,6 +134,9 @@ def test_a_branch_in_a_python_function_slides():
 def test_a_plant_that_rests_on_its_switch_and_is_pushed_off():
     result = verify(cooled(SWITCHES["clip"], "y <= 1"), {"u": 0.95})
     assert result["constraints"][0]["margin"] == pytest.approx(-0.05, abs=1e-6)
+    assert "ramps" in result["verification"]["checked"][-1]
+    smooth = verify(cooled("clip(10*(y - 0.85), 0, 1)", "y <= 1"), {"u": 0.95})
+    assert "ramps" not in str(smooth["verification"]["checked"])
 
 
 @pytest.mark.parametrize(("unknown", "equation"), [(1, 1), (1e-6, 1e6), (1e6, 1e-6), (1e6, 1e6)])

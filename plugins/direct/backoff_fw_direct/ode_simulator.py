@@ -142,6 +142,8 @@ class OdeSimulator(Simulator):
         return stand_in.at(point) if stand_in and stand_in.is_needed else None
 
     def _simulate(self, point: OperatingPoint, disturbance: Array) -> Trajectory:
+        if self.stand_in is None:
+            self.context.counts["regularized_simulations"] += 1
         self.calibrate(point)
         scales, beyond, constraints = self.scales, self._settings.beyond_horizon, self._constraints
         response = StepResponse(self.algebra, point, disturbance, self.swing)

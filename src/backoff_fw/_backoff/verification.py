@@ -92,6 +92,7 @@ class _StepVerifier:
 
     def run(self, known: Sequence[Array]) -> Verification:
         context, point = self._context, self._point
+        regularized = context.counts["regularized_simulations"]
         box, is_listed = self._box, self._free.size <= _MAX_LISTED_DISTURBANCES
         corners = box.corners() if is_listed else box.random_corners(self._rng, _RANDOM_CORNERS)
         self._screen([box.nominal, *known, *corners, *box.latin_hypercube(self._rng, self._inside)])
@@ -119,6 +120,7 @@ class _StepVerifier:
                 "a fresh gradient search",
                 f"the tightest cases again in SciPy (the two agree to {gap:.0e} of the limit)",
                 *(["the eigenvalues at rest"] if point.states.size else []),
+                *[_REGULARIZED] * (context.counts["regularized_simulations"] > regularized),
             ),
             warnings=[_warning(ending, sorted(names)) for ending, names in self._restless.items()],
             details={"simulator_gap": gap},
@@ -189,6 +191,7 @@ class _StepVerifier:
             self._restless[response.ending].update(response.restless)
 
 
+_REGULARIZED = "some of this with steep switches and roots at zero eased into narrow ramps"
 _ENDINGS = {
     "moving": "Under some disturbances there is no settled state: a drift goes on in {}. "
     "The limits were checked far past the horizon, but not for ever.",
