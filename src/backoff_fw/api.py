@@ -40,7 +40,10 @@ from backoff_fw._models.regularization import regularized as regularized
 from backoff_fw._models.steady import OperatingPoint as OperatingPoint
 from backoff_fw._models.symbols import Symbols as Symbols
 from backoff_fw._models.symbols import Values as Values
+from backoff_fw._models.uncertainty import UncertaintySet as UncertaintySet
 from backoff_fw._plugins.context import Context as Context
+from backoff_fw._plugins.disturbances import Box as Box
+from backoff_fw._plugins.disturbances import Signal as Signal
 from backoff_fw._plugins.hooks import hookimpl as hookimpl
 from backoff_fw._plugins.interfaces import Approximator as Approximator
 from backoff_fw._plugins.interfaces import FeedbackController as FeedbackController
@@ -53,7 +56,6 @@ from backoff_fw._plugins.method import Answer as Answer
 from backoff_fw._plugins.method import Method as Method
 from backoff_fw._plugins.records import Approximation as Approximation
 from backoff_fw._plugins.records import BackoffProblem as BackoffProblem
-from backoff_fw._plugins.records import Box as Box
 from backoff_fw._plugins.records import Candidate as Candidate
 from backoff_fw._plugins.records import ClosedLoop as ClosedLoop
 from backoff_fw._plugins.records import Region as Region

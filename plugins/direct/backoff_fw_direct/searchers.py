@@ -88,6 +88,11 @@ class Gradient(WorstCaseSearcher):
     def search(
         self, point: OperatingPoint, box: Box, starts: Sequence[Array] = ()
     ) -> tuple[WorstCase, ...]:
+        return self._worst_steps(point, box, starts)
+
+    def _worst_steps(
+        self, point: OperatingPoint, box: Box, starts: Sequence[Array]
+    ) -> tuple[WorstCase, ...]:
         simulator = self.context.simulator
         rough, exact = (PeakFunction(s, point, box) for s in (simulator.rough, simulator))
         exact = rough if simulator.rough is simulator else exact

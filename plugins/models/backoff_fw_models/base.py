@@ -6,7 +6,15 @@ import casadi as ca
 import numpy as np
 from attrs import evolve
 
-from backoff_fw.api import Constraint, ExplicitModel, Layout, Mistake, Scope, StateSpace
+from backoff_fw.api import (
+    Constraint,
+    ExplicitModel,
+    Layout,
+    Mistake,
+    Scope,
+    StateSpace,
+    UncertaintySet,
+)
 from backoff_fw_models.tables import MAX_VECTOR_SIZE, ModelTable, read_variables
 
 
@@ -51,9 +59,12 @@ class TableModel(ExplicitModel):
         ]
         rows += self._output_limits(outputs)
         objective, maximize = self._objective()
+        disturbances = evolve(self.draft.disturbances, uncertainty=self._uncertainty())
         scope.finish()
         constraints = tuple(constraint for constraint, _ in rows)
-        layout = evolve(self.draft, constraints=constraints, maximize=maximize)
+        layout = evolve(
+            self.draft, disturbances=disturbances, constraints=constraints, maximize=maximize
+        )
         equations = scope.symbols.equations(
             dynamics=dynamics,
             residuals=residuals,
@@ -79,6 +90,23 @@ class TableModel(ExplicitModel):
                 upper = Constraint(f"{label}.max", limit=high, unit=unit)
                 rows.append((upper, values[index] - high))
         return rows
+
+    def _uncertainty(self) -> UncertaintySet | None:
+        scope, names, rows = self._scope, [], []
+        others = ca.vertcat(*scope.symbols._replace(disturbances=ca.SX(0, 1)))
+        for name, text in self.options.uncertainty.items():
+            key = f"model.uncertainty.{name}"
+            own = [excess for _, excess in scope.inequalities(name, text, key)]
+            if own and ca.depends_on(ca.vertcat(*own), others):
+                advice = "A limit on the plant belongs in [model.constraints]."
+                scope.report(key, f"may hold only disturbances and parameters. {advice}")
+            else:
+                names += [name] * len(own)
+                rows += own
+        if not rows:
+            return None
+        excess = ca.Function("uncertainty", [scope.symbols.disturbances], [ca.vertcat(*rows)])
+        return UncertaintySet(tuple(names), excess)
 
     def _objective(self) -> tuple[Any, bool | None]:
         table = self.options.objective

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from attrs import frozen
@@ -42,6 +42,12 @@ class Disturbance(VariableTable):
     min: Figures = option(doc="The low end of its range.")
     max: Figures = option(doc="The high end of its range.")
     nominal: Figures | None = option(None, doc="Its value at rest; by default the middle.")
+    motion: Literal["step", "any", "constant"] | None = option(
+        None, doc="One step, any signal, or a value that never changes. By default step; mpc: any."
+    )
+    max_rate: Figures | None = option(
+        None, above=0, doc="Under `any`: its fastest change, in one unit of time."
+    )
 
 
 @frozen
@@ -65,10 +71,16 @@ class ModelTable:
     disturbances: dict[str, Disturbance] = option({}, doc="What upsets the plant.")
     definitions: dict[str, Expression] = option({}, doc="Named expressions, in any order.")
     constraints: dict[str, Expression] = option({}, doc="Inequalities that must always hold.")
+    uncertainty: dict[str, Expression] = option(
+        {}, doc="Inequalities on the disturbances alone: only values that meet them can occur."
+    )
     objective: Objective | None = option(None, doc="What a back-off optimises.")
 
 
-_FIGURES = ("min", "max", "nominal", "guess", "initial", "max_move", "delay", "measurement_delay")
+_FIGURES = (
+    *("min", "max", "nominal", "guess", "initial"),
+    *("max_move", "max_rate", "delay", "measurement_delay"),
+)
 
 
 def read_variables(role: str, entries: Mapping[str, Any], mistakes: list[Mistake]) -> Variables:
@@ -120,6 +132,8 @@ def _variable(key: str, name: str, entry: Any, mistakes: list[Mistake]) -> Varia
         delay=given.get("delay", given.get("measurement_delay", 0.0)),
         pinned="initial" in given,
         measured=getattr(entry, "measured", True),
+        motion=getattr(entry, "motion", None),
+        max_rate=given.get("max_rate", math.inf),
     )
 
 

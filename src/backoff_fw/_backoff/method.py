@@ -12,6 +12,7 @@ from attrs import evolve
 from backoff_fw._arrays import Array
 from backoff_fw._backoff import result_keys, summary
 from backoff_fw._backoff.flexibility import with_scaled_disturbances
+from backoff_fw._backoff.motion_checks import motion_mistakes
 from backoff_fw._backoff.nominal import NominalSearch, nominal_optimum
 from backoff_fw._backoff.outer_loop import find_verified, has_surrogate, verify_decisions
 from backoff_fw._backoff.restarts import with_restarts
@@ -68,6 +69,7 @@ class BackoffMethod(Method):
                 f"makes a sampled model, which '{self.name}' cannot use. Try method = \"mpc\"."
             )
             mistakes.append(Mistake("plugins.approximator", message))
+        mistakes += motion_mistakes(context)
         if mistakes:
             raise StudyError(*mistakes)
         if has_surrogate(context):

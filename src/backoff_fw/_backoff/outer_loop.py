@@ -15,7 +15,7 @@ from backoff_fw._backoff.verification import PASSING_VIOLATION, Verification
 from backoff_fw._errors import SimulationError, TimeLimitError
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
-from backoff_fw._plugins.records import BackoffProblem, Box, Candidate
+from backoff_fw._plugins.records import BackoffProblem, Candidate
 
 Verifier = Callable[[Context, OperatingPoint, Sequence[Array], int], Verification]
 
@@ -30,8 +30,7 @@ def find_verified(
     context: Context, start: Array, verifier: Verifier
 ) -> tuple[Candidate, Verification | None]:
     """The best point, with its check. The candidate is `solved` only if the check passed."""
-    layout = context.model.layout
-    box = Box.of(layout.disturbances)
+    layout, box = context.model.layout, context.box
     problem = BackoffProblem(box=box, start=start, tightening=np.zeros(len(layout.constraints)))
     optimize = (
         SurrogateOptimizer(context) if has_surrogate(context) else context.optimizer

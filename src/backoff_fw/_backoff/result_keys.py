@@ -151,7 +151,7 @@ def _trajectories(
 
 def _true_simulator(context: Context) -> Simulator:
     """One that holds a controller in the loop, if the study has such; else the checking one."""
-    if "sequences" in context._parts["simulator"].part.provides:
+    if context._provides("simulator", "sequences"):
         return context.simulator
     return context.with_part("simulator", "cvodes").simulator.rough
 

@@ -14,7 +14,7 @@ from backoff_fw._backoff.verification import excess_scales
 from backoff_fw._errors import SimulationError
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
-from backoff_fw._plugins.records import Box, Trajectory
+from backoff_fw._plugins.records import Trajectory
 from backoff_fw._study.settings import BackoffSettings, Settings
 
 _STEP_SHARES = (1, 0.8, 0.5, 0.2)  # A fit covers as much of each step as the plant survives.
@@ -49,7 +49,7 @@ class TruePlant:
     def __init__(self, context: Context) -> None:
         self._context = context
         self.simulator = context.with_part("simulator", "cvodes").simulator
-        box = self._box = Box.of(context.model.layout.disturbances)
+        box = self._box = context.box
         corners = context.rng("fit").integers(0, 2, (2, box.nominal.size))
         self._probes = [box.lower, box.upper, *box.at(np.vstack([corners, 1 - corners]))]
 

@@ -15,7 +15,7 @@ from backoff_fw._errors import SimulationError
 from backoff_fw._models.algebraic import Algebra
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
-from backoff_fw._plugins.records import Box, Trajectory, WorstCase
+from backoff_fw._plugins.records import Trajectory, WorstCase
 
 PASSING_VIOLATION = 1e-6  # Of a limit: a hundred times the integrators' tolerance.
 
@@ -70,7 +70,7 @@ def verify_steps(
     """Check a point under the `known` steps and fresh ones. The study's parts have no say here."""
     context = context.with_part("simulator", "cvodes").with_part("analyzer", "eigenvalues")
     # Where every corner is listed, the search need not look for them.
-    predict = Box.of(context.model.layout.disturbances).free.size > _MAX_LISTED_DISTURBANCES
+    predict = context.box.free.size > _MAX_LISTED_DISTURBANCES
     context = context.with_part("searcher", "gradient", stream=attempt + 1, corners=predict)
     require_stable(context, point)
     return _StepVerifier(context, point, attempt).run(known)
@@ -79,7 +79,7 @@ def verify_steps(
 class _StepVerifier:
     def __init__(self, context: Context, point: OperatingPoint, attempt: int) -> None:
         self._context, self._point = context, point
-        self._box = Box.of(context.model.layout.disturbances)
+        self._box = context.box
         self._rng = context.rng(f"verification {attempt}")
         self._free = self._box.free
         self._inside, self._on_a_line = (

@@ -5,13 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from attrs import evolve, field, frozen
 
 from backoff_fw._arrays import Array, latin_hypercube, or_one
+from backoff_fw._models.uncertainty import UncertaintySet
 from backoff_fw._study.schema import Figures
+
+Motion: TypeAlias = Literal["step", "any", "constant"]
 
 _WIDEST_RANGE = 1e4  # In values. A range that is written wider is only meant to be out of the way.
 
@@ -23,7 +26,8 @@ class Variable:
     `nominal` is a disturbance's nominal value, and the guess of anything else; `has_nominal` is
     false where it is only a default. A state that is `pinned` starts at that value and not at its
     steady one. An input's `delay` is the dead time that the equations do not hold; an output's is
-    that of its measurement.
+    that of its measurement. A disturbance's `motion` is None where the study leaves it to the
+    method, and `max_rate` limits one that may keep moving.
     """
 
     name: str
@@ -37,6 +41,8 @@ class Variable:
     delay: Figures = field(default=0.0, kw_only=True)
     pinned: bool = field(default=False, kw_only=True)
     measured: bool = field(default=True, kw_only=True)
+    motion: Motion | None = field(default=None, kw_only=True)
+    max_rate: Figures = field(default=math.inf, kw_only=True)
 
 
 def _as_tuple(variables: Iterable[Variable]) -> tuple[Variable, ...]:
@@ -48,6 +54,8 @@ class Variables:
     """Variables of one role, stacked into one vector. The array properties are by element."""
 
     members: tuple[Variable, ...] = field(default=(), converter=_as_tuple)
+    uncertainty: UncertaintySet | None = field(default=None, kw_only=True)
+    """For disturbances: the part of their ranges that can occur, if that is not all of them."""
 
     def __iter__(self) -> Iterator[Variable]:
         return iter(self.members)
@@ -130,9 +138,8 @@ class Variables:
     def with_nominal(self, vector: Array) -> Variables:
         """The same variables with other nominal values, or guesses."""
         named = self.by_name(vector)
-        return Variables(
-            evolve(v, nominal=tuple(named[v.name]) if v.size else named[v.name]) for v in self
-        )
+        moved = (evolve(v, nominal=tuple(named[v.name]) if v.size else named[v.name]) for v in self)
+        return evolve(self, members=moved)
 
 
 @frozen

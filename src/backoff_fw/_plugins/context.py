@@ -18,6 +18,7 @@ from backoff_fw._control.control_law import Tuning
 from backoff_fw._errors import StudyError, TimeLimitError
 from backoff_fw._interrupts import raise_if_interrupted
 from backoff_fw._models.model import Model
+from backoff_fw._plugins.disturbances import Box
 from backoff_fw._plugins.interfaces import ROLES
 from backoff_fw._plugins.part_log import PartLog
 from backoff_fw._plugins.solver_choice import DEFAULT_SOLVERS, SolverChoice
@@ -161,6 +162,12 @@ class Context:
         return role in self._parts
 
     @cached_property
+    def box(self) -> Box:
+        """The model's disturbances. One without a `motion` is a step; under "sequences", any."""
+        is_sampled = self._provides("simulator", "sequences")
+        return Box.of(self.model.layout.disturbances, "any" if is_sampled else "step")
+
+    @cached_property
     def approximator(self) -> Approximator:
         return self._chosen("approximator")  # type: ignore[no-any-return]
 
@@ -238,6 +245,9 @@ class Context:
         return self._run.warnings + [
             f"Not used: {_listed(keys)}. {why}" for why, keys in self._run.unused.items()
         ]
+
+    def _provides(self, role: str, capability: str) -> bool:
+        return self.has(role) and capability in self._parts[role].part.provides
 
     def _solve_by_default(self, problem: LinearProblem) -> Solution:
         named, default = (

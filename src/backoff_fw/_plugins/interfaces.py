@@ -17,9 +17,9 @@ from backoff_fw._control.control_law import ControlLaw, Tuning, TuningParameter
 from backoff_fw._control.linear_system import LinearSystem
 from backoff_fw._models.algebraic import Algebra
 from backoff_fw._models.steady import OperatingPoint
+from backoff_fw._plugins.disturbances import Box
 from backoff_fw._plugins.records import (
     Approximation,
-    Box,
     ClosedLoop,
     Region,
     Stability,

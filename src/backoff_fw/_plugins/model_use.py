@@ -15,6 +15,7 @@ from backoff_fw._models.model import Model
 from backoff_fw._plugins.context import Run
 from backoff_fw._plugins.late_measurements import late_loops
 from backoff_fw._plugins.method import MODEL_FEATURES, Method
+from backoff_fw._study.settings import BackoffSettings
 
 # For a word that `Method.features_used` may lack: the keys that are then idle, and what that means.
 _FEATURES = {
@@ -23,7 +24,7 @@ _FEATURES = {
         "takes the nominal gains, and its answer does not hold against errors in them.",
     ),
     "disturbances": (
-        ["model.disturbances", "model.E"],
+        ["model.disturbances", "model.E", "model.uncertainty"],
         "does not apply the model's disturbances, and its answer does not hold against them.",
     ),
     "constraints": (
@@ -35,6 +36,11 @@ _FEATURES = {
 }
 _NAMES = ("model.parameters.", "model.definitions.")
 _MEASUREMENTS = ("model.outputs.*.measurement_delay", "model.outputs.*.measured")
+_BACKOFF_KEYS = (
+    "model.disturbances.*.motion",
+    "model.disturbances.*.max_rate",
+    "model.uncertainty",
+)
 _DESCRIBING = {"check", "summarize", "charts"}  # These do not change what a method uses.
 
 
@@ -64,6 +70,9 @@ def note_unused_model(run: Run, model: Model) -> None:
             own = [key for key in model.keys_read if key.startswith(f"model.{feature}.")]
             served = read_from(model.keys_read, own)
             run.leave_out([key for key in _idle_names(model, uses, *_NAMES) if key in served], why)
+    if not issubclass(run.method.Settings, BackoffSettings):
+        why = f"The method '{run.method.name}' takes only the range of each disturbance."
+        run.leave_out(_written(run, *_BACKOFF_KEYS), why)
     if "objective" not in uses:
         guessed = [key.removesuffix("guess") for key in _written(run, "model.decisions.*.guess")]
         ends = [key + end for key in guessed for end in ("min", "max")]

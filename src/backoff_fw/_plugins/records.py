@@ -2,69 +2,20 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Self, TypeAlias
 
-import numpy as np
 from attrs import field, frozen
 
-from backoff_fw._arrays import Array, Indices, latin_hypercube
+from backoff_fw._arrays import Array
 from backoff_fw._control.predictive_loop import PredictiveLoop
-from backoff_fw._models.layout import Variables
 from backoff_fw._models.model import Model
 from backoff_fw._models.steady import OperatingPoint
+from backoff_fw._plugins.disturbances import Box
 from backoff_fw._plugins.method import Status
 
 Ending: TypeAlias = Literal["settled", "moving", "oscillating", "horizon"]
 Verdict: TypeAlias = Literal["stable", "no_instability_found", "at_risk", "unstable"]
-
-
-@frozen(eq=False)
-class Box:
-    """The range of the disturbances."""
-
-    lower: Array
-    upper: Array
-    nominal: Array
-
-    @classmethod
-    def of(cls, disturbances: Variables) -> Box:
-        return cls(disturbances.lower, disturbances.upper, disturbances.nominal)
-
-    @property
-    def width(self) -> Array:
-        return self.upper - self.lower
-
-    def at(self, shares: Array) -> Array:
-        """The disturbances at shares of their ranges, from 0 (lower) to 1 (upper)."""
-        return np.asarray(self.lower * (1 - shares) + self.upper * shares)
-
-    @property
-    def free(self) -> Indices:
-        """The disturbances whose range is more than a point."""
-        return np.flatnonzero(self.width > 0)
-
-    def corners(self) -> Array:
-        """A row for each corner."""
-        return self._along_free(
-            np.array(list(itertools.product((0.0, 1.0), repeat=self.free.size)))
-        )
-
-    def random_corners(self, rng: np.random.Generator, count: int) -> Array:
-        """The lowest corner, the highest, and others at random."""
-        shares = rng.integers(0, 2, (count, self.free.size)).astype(float)
-        shares[:2] = [[0], [1]][:count]
-        return self._along_free(shares)
-
-    def latin_hypercube(self, rng: np.random.Generator, count: int) -> Array:
-        """Random rows, with one in each of `count` equal slices of every range."""
-        return self._along_free(latin_hypercube(rng, count, self.free.size))
-
-    def _along_free(self, shares: Array) -> Array:
-        full = np.zeros((len(shares), self.nominal.size))
-        full[:, self.free] = shares
-        return self.at(full)
 
 
 @frozen(eq=False, kw_only=True)

@@ -8,7 +8,8 @@ import numpy as np
 from backoff_fw._errors import TimeLimitError
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
-from backoff_fw._plugins.records import BackoffProblem, Box, Candidate
+from backoff_fw._plugins.disturbances import Box
+from backoff_fw._plugins.records import BackoffProblem, Candidate
 from backoff_fw.testing import _plants as plants
 from backoff_fw.testing._findings import (
     Checks,

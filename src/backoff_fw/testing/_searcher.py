@@ -8,7 +8,8 @@ import numpy as np
 from backoff_fw._arrays import Array
 from backoff_fw._errors import SimulationError
 from backoff_fw._plugins.context import Context
-from backoff_fw._plugins.records import Box, WorstCase
+from backoff_fw._plugins.disturbances import Box
+from backoff_fw._plugins.records import WorstCase
 from backoff_fw.testing import _plants as plants
 from backoff_fw.testing._findings import Checks, Wrong, expect, expect_close, expect_type, words
 from backoff_fw.testing._subject import Subject

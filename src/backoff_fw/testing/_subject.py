@@ -11,8 +11,9 @@ from attrs import frozen
 
 from backoff_fw._errors import StudyError
 from backoff_fw._plugins.context import Choice, Context
+from backoff_fw._plugins.disturbances import Box
 from backoff_fw._plugins.preparation import prepare
-from backoff_fw._plugins.records import Box, Region
+from backoff_fw._plugins.records import Region
 from backoff_fw._plugins.registry import Registry
 from backoff_fw._study.schema import TableReader
 from backoff_fw._study.study import Study

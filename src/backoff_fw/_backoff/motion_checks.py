@@ -1,0 +1,63 @@
+"""Motions and sets that do not go with the rest of a study."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from backoff_fw._backoff.outer_loop import has_surrogate
+from backoff_fw._errors import Mistake
+from backoff_fw._models.layout import Motion, Variable
+from backoff_fw._plugins.context import Context
+from backoff_fw._study.settings import BackoffSettings
+
+
+def motion_mistakes(context: Context) -> Iterator[Mistake]:
+    """What the study says of its disturbances, and its settings or its parts cannot hold."""
+    disturbances = context.model.layout.disturbances
+    for variable in disturbances:
+        motion = context.box.motion[disturbances.spans[variable.name].start]
+        yield from _of_disturbance(context, variable, motion)
+    if disturbances.uncertainty and (lack := _lack(context, "uncertainty_sets", "searcher")):
+        yield Mistake("model.uncertainty", lack)
+
+
+def _of_disturbance(context: Context, variable: Variable, motion: Motion) -> Iterator[Mistake]:
+    settings, key = context.settings_as(BackoffSettings), f"model.disturbances.{variable.name}"
+    has_rate = bool(np.isfinite(variable.max_rate).any())
+    roles: tuple[str, ...] = ()
+    if has_rate and motion != "any":
+        message = f'limits a disturbance that keeps moving, and this one\'s motion is "{motion}". '
+        yield Mistake(f"{key}.max_rate", message + 'Add motion = "any", or remove it.')
+    elif context._provides("simulator", "sequences"):
+        roles = ("searcher",) * (has_rate or motion != "any")
+    elif not context.model.layout.states.size:
+        why = "A model without states follows a disturbance at once, however fast that moves."
+        context._run.leave_out([f"{key}.max_rate"] * has_rate, why)
+    elif motion == "any" and not settings.transients:
+        message = 'is "any", but study.transients = false holds the limits only once the plant has '
+        yield Mistake(f"{key}.motion", message + "settled. Remove one of the two.")
+    elif motion == "any" and not settings.beyond_horizon:
+        message = 'is "any", which holds however long a signal lasts, but study.beyond_horizon = '
+        yield Mistake(f"{key}.motion", message + "false ends at the horizon. Remove one of them.")
+    elif motion != "step":
+        roles = ("simulator", "searcher") if motion == "any" else ("simulator",)
+    if roles and has_surrogate(context):
+        message = "cannot be held on an approximation, which is fitted to steps. "
+        yield Mistake(f"{key}.motion", message + 'Use method = "direct", with no approximator.')
+    elif lack := _lack(context, "motions", *roles):
+        yield Mistake(f"{key}.{'max_rate' if has_rate else 'motion'}", lack)
+
+
+def _lack(context: Context, capability: str, *roles: str) -> str:
+    """The sentence for the first of these parts that does not provide the capability."""
+    for role in roles:
+        if not context._provides(role, capability):
+            who = f"method '{context._run.method.name}'"
+            who = f"{role} '{context._parts[role].part.name}'" if context.has(role) else who
+            return (
+                f"cannot be used by the {who}, which does not provide {capability}. Choose another "
+                f"{role} or method: `backoff-fw plugins` lists what each provides."
+            )
+    return ""
