@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from attrs import frozen
+
+from backoff_fw._arrays import Indices, Mask
 
 
 @frozen(eq=False)
@@ -16,3 +19,23 @@ class UncertaintySet:
 
     names: tuple[str, ...]
     excess: Any
+
+    @property
+    def reads(self) -> Mask:
+        """Whether each row depends on each disturbance."""
+        pattern = self.excess.jac_sparsity(0, 0)
+        found = np.zeros(pattern.shape, dtype=bool)
+        found[tuple(np.array(index, dtype=int) for index in pattern.get_triplet())] = True
+        return found
+
+
+def joined(reads: Mask) -> list[tuple[Indices, Indices]]:
+    """The rows and the columns of each group that shares no column with any other."""
+    groups, left = [], reads.any(axis=1)
+    while left.any():
+        rows = np.arange(left.size) == left.argmax()
+        while (more := reads[:, reads[rows].any(axis=0)].any(axis=1)).sum() > rows.sum():
+            rows = more
+        groups.append((np.flatnonzero(rows), np.flatnonzero(reads[rows].any(axis=0))))
+        left &= ~rows
+    return groups

@@ -3,14 +3,26 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from attrs import Factory, field, frozen
 
-from backoff_fw._arrays import Array, Indices, Mask, latin_hypercube
+from backoff_fw._arrays import (
+    Array,
+    Indices,
+    Mask,
+    distinct,
+    latin_hypercube,
+    without_numerical_warnings,
+)
 from backoff_fw._models.layout import Motion, Variables
+from backoff_fw._models.set_factor import SetFactor, factors
 from backoff_fw._models.uncertainty import UncertaintySet
+
+_ROUNDING = 1e-12  # Of a range's larger end.
 
 
 @frozen(eq=False)
@@ -53,10 +65,32 @@ class Box:
         """Whether a scenario is a `Signal.table`, and so neither a step nor a sequence."""
         return scenario.ndim == 2 and scenario.shape[1] == self.nominal.size + 1
 
+    def contains(self, rows: Array) -> Mask:
+        """Whether each row lies in the ranges and in the set, but for rounding."""
+        rounding = _ROUNDING * np.maximum(abs(self.lower), abs(self.upper))
+        inside = np.all((rows >= self.lower - rounding) & (rows <= self.upper + rounding), axis=-1)
+        for own, factor in self._factors:
+            points = np.clip(rows, self.lower, self.upper)[..., own].reshape(-1, own.size)
+            inside &= factor.contains(points).reshape(inside.shape)
+        return np.asarray(inside)
+
+    def nearest(self, rows: Array, *, exactly: bool = False) -> Array:
+        """The rows brought into the ranges and the set. Those inside stay as they are.
+
+        The others go straight toward the set's middle, which is quick. To go `exactly` the least
+        distance, in shares of the ranges, takes a solve for each.
+        """
+        found = np.clip(rows, self.lower, self.upper, dtype=float)
+        return self._in_the_set(found, rows, lambda factor, own: factor.nearest(own, exactly))
+
     def farthest(self, directions: Array) -> Array:
-        """For each row, the disturbance that lies farthest along it; nominal where it is zero."""
+        """For each row, the disturbance that lies farthest along it; nominal where it is zero.
+
+        In a set, one leaves its nominal value all the same if another can then go farther.
+        """
         ends = np.where(directions > 0, self.upper, self.lower)
-        return np.where(directions == 0, self.nominal, ends)
+        found = np.where(directions == 0, self.nominal, ends)
+        return self._in_the_set(found, directions, SetFactor.farthest)
 
     @property
     def width(self) -> Array:
@@ -72,20 +106,50 @@ class Box:
         return np.flatnonzero(self.width > 0)
 
     def corners(self) -> Array:
-        """A row for each corner."""
-        return self._along_free(
-            np.array(list(itertools.product((0.0, 1.0), repeat=self.free.size)))
-        )
+        """A row for each corner. In a set: its extreme points toward them, and along each axis."""
+        shares = np.array(list(itertools.product((0.0, 1.0), repeat=self.free.size)))
+        if not self._factors:
+            return self._along_free(shares)
+        axes = np.eye(self.free.size) / 2
+        return np.array(distinct(self._toward(np.vstack([shares, 0.5 + axes, 0.5 - axes]))))
 
     def random_corners(self, rng: np.random.Generator, count: int) -> Array:
-        """The lowest corner, the highest, and others at random."""
+        """The lowest corner, the highest, and others at random. In a set: extreme points."""
         shares = rng.integers(0, 2, (count, self.free.size)).astype(float)
+        for own, _ in self._factors:
+            places = np.searchsorted(self.free, own)
+            shares[:, places] = 0.5 + rng.normal(size=(count, own.size))
         shares[:2] = [[0], [1]][:count]
-        return self._along_free(shares)
+        return self._toward(shares) if self._factors else self._along_free(shares)
 
     def latin_hypercube(self, rng: np.random.Generator, count: int) -> Array:
-        """Random rows, with one in each of `count` equal slices of every range."""
-        return self._along_free(latin_hypercube(rng, count, self.free.size))
+        """Random rows, with one in each of `count` equal slices of every range.
+
+        A row that a set leaves out is replaced by one inside it.
+        """
+        rows = self._along_free(latin_hypercube(rng, count, self.free.size))
+        return self._in_the_set(rows, rows, lambda factor, own: factor.scattered(own, rng))
+
+    @cached_property
+    def _factors(self) -> list[tuple[Indices, SetFactor]]:
+        if self.uncertainty is None:
+            return []
+        return factors(self.uncertainty, self.lower, self.upper, self.nominal)
+
+    def _in_the_set(
+        self, found: Array, rows: Array, method: Callable[[SetFactor, Array], Array]
+    ) -> Array:
+        """What was `found` for the ranges, with the method's answer for the set's disturbances."""
+        for own, factor in self._factors:
+            part = np.asarray(rows, dtype=float)[..., own]
+            with without_numerical_warnings():
+                found[..., own] = method(factor, part.reshape(-1, own.size)).reshape(part.shape)
+        return found
+
+    def _toward(self, shares: Array) -> Array:
+        directions = np.zeros((len(shares), self.nominal.size))
+        directions[:, self.free] = (shares - 0.5) / self.width[self.free]
+        return self.farthest(directions)
 
     def _along_free(self, shares: Array) -> Array:
         full = np.zeros((len(shares), self.nominal.size))
