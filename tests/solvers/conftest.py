@@ -14,6 +14,7 @@ CLASSES = {
     "auto": ("qp",),
     "ipopt": ("lp", "qp", "nlp"),
     "cyipopt": ("lp", "qp", "nlp"),
+    "scip": ("lp", "milp", "qp", "nlp"),
 }
 
 

@@ -200,7 +200,7 @@ def test_an_mpc_near_rest(name, checked):
 
 def test_nlp(nlp_solver, checked, capfd):
     found = checked(nlp_solver).solve(hs071())
-    assert (found.status, found.proven) == ("optimal", False)
+    assert (found.status, found.proven) == ("optimal", nlp_solver not in LOCAL)
     assert found.objective == approx(17.0140173)
     assert found.x == approx([1, 4.7429996, 3.8211500, 1.3794083])
     assert found.duals == approx([0.5522937, -0.1614686], abs=1e-6)
@@ -215,17 +215,18 @@ def test_parameters_change_the_nlp(nlp_solver, checked):
     assert solver.solve(problem.changed(parameters=[-3])).x == approx([-3])
 
 
-def test_a_local_solver_proves_no_infeasibility(nlp_solver, checked):
+def test_only_a_global_solver_proves_infeasibility(nlp_solver, checked):
     """x^3 - 3x <= -3 holds below -2.1, but from 2 the search ends in the dip at 1."""
     problem = nlp(lambda x, p: 0, lambda x: [x**3 - 3 * x], 1, guess=[2], row_upper=-3)
     solver = checked(nlp_solver)
     found = solver.solve(problem.changed(lower=0))
-    assert (found.status, found.proven) == ("infeasible", False)
+    assert (found.status, found.proven) == ("infeasible", nlp_solver not in LOCAL)
 
 
-def test_an_nlp_outside_its_domain_fails(nlp_solver, checked):
+@pytest.mark.parametrize("name", LOCAL)
+def test_an_nlp_outside_its_domain_fails(name, checked):
     problem = nlp(lambda x, p: ca.sqrt(x), lambda x: [], 1, guess=[-5])
-    assert checked(nlp_solver).solve(problem).status == "failed"
+    assert checked(name).solve(problem).status == "failed"
 
 
 class Exponential(ca.Callback):
@@ -239,17 +240,19 @@ class Exponential(ca.Callback):
         return [math.exp(float(arguments[0]))]
 
 
-def test_a_python_function_in_an_nlp(nlp_solver, checked):
+@pytest.mark.parametrize("name", LOCAL)
+def test_a_python_function_in_an_nlp(name, checked):
     exponential = Exponential()
     problem = nlp(lambda x, p: exponential(x) - 2 * x, lambda x: [x], 1, guess=[0], row_lower=-1)
-    assert checked(nlp_solver).solve(problem).x == approx([math.log(2)])
+    assert checked(name).solve(problem).x == approx([math.log(2)])
 
 
-def test_an_nlp_at_its_limits_gives_the_last_feasible_point(nlp_solver, checked):
+@pytest.mark.parametrize("name", LOCAL)
+def test_an_nlp_at_its_limits_gives_the_last_feasible_point(name, checked):
     slow = Exponential(pause=0.005)
     problem = nlp(lambda x, p: slow(x) - 2 * x, lambda x: [], 1, guess=[18])
     for options in ({"time_limit": 0.1}, {"native": {"max_iter": 2}}):
-        found = checked(nlp_solver, **options).solve(problem)
+        found = checked(name, **options).solve(problem)
         assert found.status == "limit"
         assert 2 < found.x[0] <= 18
 

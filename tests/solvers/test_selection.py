@@ -46,6 +46,7 @@ def test_a_missing_solver_is_refused_with_the_remedy(monkeypatch, tmp_path, name
         ("highs", "lp", {"solver": "ipm", "run_crossover": "on"}, {"solver": "guess"}),
         ("cbc", "milp", {"cuts": "off"}, {"cuts": "perhaps"}),
         ("gurobi", "qp", {"Method": 1}, {"Method": "quick"}),
+        ("scip", "nlp", {"limits/nodes": 50}, {"limits/nodes": -7}),
         ("daqp", "qp", {"iter_limit": 50}, {"iter_limit": "many"}),
         ("ipopt", "nlp", {"mu_strategy": "adaptive", "mu_init": 1}, {"mu_strategy": "guess"}),
         ("cyipopt", "nlp", {"mu_strategy": "adaptive", "mu_init": 1}, {"mu_strategy": "guess"}),

@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import LinearExpression
 
 from backoff_fw.api import Array, LinearProblem, NonlinearProblem, StudyError
-from backoff_fw_solvers.ipopt_base import expressions
+from backoff_fw_solvers.instructions import translate
 
 _SAME_NAME = "exp log sqrt sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh"
 _OPERATIONS: dict[int, Callable[..., Any]] = {
@@ -102,26 +102,14 @@ def _nonlinear(p: NonlinearProblem, x: list[Any]) -> tuple[Any, list[Any]]:
     """Replay the function's instructions on Pyomo's variables."""
     for variable, guess in zip(x, np.clip(p.guess, p.lower, p.upper).tolist(), strict=True):
         variable.value = guess
-    parts = expressions(p.function)
-    function = ca.Function("flat", [parts["x"], parts["p"]], [parts["f"], parts["g"]]).expand()
-    inputs = (x, p.parameters.tolist())
-    outputs: list[list[Any]] = [[0.0], [0.0] * p.row_lower.size]
-    work: dict[int, Any] = {}
-    for step in range(function.n_instructions()):
-        operation = function.instruction_id(step)
-        sources, targets = function.instruction_input(step), function.instruction_output(step)
-        if operation == ca.OP_CONST:
-            work[targets[0]] = function.instruction_constant(step)
-        elif operation == ca.OP_INPUT:
-            work[targets[0]] = inputs[sources[0]][sources[1]]
-        elif operation == ca.OP_OUTPUT:
-            outputs[targets[0]][targets[1]] = work[sources[0]]
-        elif operation in _OPERATIONS:
-            work[targets[0]] = _OPERATIONS[operation](*(work[source] for source in sources))
-        else:
-            raise StudyError.at(
-                "",
-                "this NLP holds a Python function, a simulation or a switch, which Pyomo cannot "
-                "pass to a solver. Choose ipopt or cyipopt.",
-            )
-    return outputs[0][0], outputs[1]
+    return translate(p, x, _operate)
+
+
+def _operate(operation: int, operands: list[Any]) -> Any:
+    if operation not in _OPERATIONS:
+        raise StudyError.at(
+            "",
+            "this NLP holds a Python function, a simulation or a switch, which Pyomo cannot "
+            "pass to a solver. Choose ipopt or cyipopt.",
+        )
+    return _OPERATIONS[operation](*operands)

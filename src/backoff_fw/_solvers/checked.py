@@ -30,7 +30,7 @@ from backoff_fw._solvers.problems import (
     Solution,
     SolverStatus,
 )
-from backoff_fw._solvers.solver import Solver, SolverOptions
+from backoff_fw._solvers.solver import GLOBAL, Solver, SolverOptions
 
 _STATUSES = get_args(SolverStatus)
 # Solvers that do not take our `gap` stop here, and some print their bound with few digits.
@@ -67,8 +67,8 @@ class CheckedSolver:
         self._seconds_left = seconds_left
         self._export = export
         self._check = OptimalityCheck(options.tolerance)
-        # What takes NLPs searches near its start, so its failure to find a point proves nothing.
-        self._is_local = "nlp" in solver.problem_classes
+        # Most that take NLPs search near their start, so a failure to find a point proves nothing.
+        self._is_local = "nlp" in solver.problem_classes and GLOBAL not in solver.provides
         self._deadline = math.inf
         self._smoothing: KinkSmoothing | None = None
 
@@ -144,6 +144,8 @@ class CheckedSolver:
 
     def _solve_nonlinear(self, problem: NonlinearProblem) -> Solution:
         """Once the solver has failed on a function with kinks, that is solved without them."""
+        if not self._is_local:  # A bound on one side of each kink would be none on the problem.
+            return self._judge(problem, self._ask(problem))
         first, smoothing = None, self._smoothing
         if smoothing is None or smoothing.original is not problem.function:
             first = self._judge(problem, self._ask(problem))
@@ -271,7 +273,7 @@ class CheckedSolver:
             if status == "optimal" and gap > self._options.gap + _USUAL_GAP:
                 status, message = "limit", f"it stopped at a gap of {gap:.2g}"
         # For a convex problem, duals that pass are a proof, whoever found them.
-        proven = linear and (proven or duals is not None)
+        proven = proven or (linear and duals is not None)
         return Solution(
             status, x, duals=duals, objective=objective,
             bound=bound, gap=gap, residual=residual, proven=proven, message=message,

@@ -11,6 +11,8 @@ from backoff_fw._component import Component
 from backoff_fw._solvers.problems import Solution
 from backoff_fw._study.schema import option
 
+GLOBAL = "global_optima"
+
 
 @frozen
 class SolverOptions:
@@ -30,7 +32,8 @@ class Solver(Component):
     A back end only translates, and the core checks what it says. It never meets NaN, crossed
     bounds or a problem without variables. It says `infeasible` for "infeasible or unbounded".
     A `StudyError` that it raises (a bad native option, a licence) stops the study; any other
-    exception is a `failed` solve.
+    exception is a `failed` solve. One that provides "global_optima" gives a `bound` for an NLP too,
+    which holds over the whole of the variables' ranges unless it says `proven=False`.
     """
 
     problem_classes: ClassVar[frozenset[str]]
