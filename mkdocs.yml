@@ -29,6 +29,7 @@ nav:
       - guide/solvers.md
   - Methods:
       - methods/direct.md
+      - methods/steady-design.md
       - methods/cpwl.md
       - methods/mpc.md
       - methods/minimum-time.md

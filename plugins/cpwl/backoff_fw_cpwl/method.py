@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from attrs import evolve
+from attrs import asdict, evolve
 
 from backoff_fw.api import (
     Answer,
@@ -18,9 +18,11 @@ from backoff_fw.api import (
     TimeLimitError,
     Verification,
 )
+from backoff_fw_cpwl.approximator import FitOptions
 from backoff_fw_cpwl.budget import CpwlSettings, is_spent
 
 _UNFINISHED = "The search was cut short, so a better point may exist."
+_FINE = 0.01  # The largest tolerance of the first fit, under a worst-case objective.
 
 
 class Cpwl(BackoffMethod):
@@ -30,7 +32,9 @@ class Cpwl(BackoffMethod):
     Settings = CpwlSettings
     _stop = ""
     needs = BackoffMethod.needs | {"continuous_model"}
-    features_used = BackoffMethod.features_used
+    features_used = frozenset(
+        {*(BackoffMethod.features_used or ()), "worst_objective", "flexibility"}
+    )
     parts: ClassVar = {
         "approximator": "cpwl",
         "simulator": "sectors",
@@ -51,7 +55,7 @@ class Cpwl(BackoffMethod):
             raise TimeLimitError(self._stop)
         if self._stop:  # Another start would only make a fit that it may not use.
             return Candidate(status="limit", message=self._stop), None
-        found, check = super().find(context, start)
+        found, check = super().find(_finer_for_a_worst_objective(context), start)
         if not is_spent(context):
             return found, check
         self._stop = found.message
@@ -72,6 +76,17 @@ class Cpwl(BackoffMethod):
         if "gap" in fit and fit["terms"]:
             text += f" Its margins are off by at most {fit['gap']:.1e} of the limit."
         return evolve(summary, blocks=[*summary.blocks, Note("Fit", text)])
+
+
+def _finer_for_a_worst_objective(context: Context) -> Context:
+    """Its optimum is often flat, where the ripples of two coarse fits could both hold the walk."""
+    if not context.model.layout.worst_objective:
+        return context
+    part = context.approximator
+    if not isinstance(part.options, FitOptions) or part.options.tolerance <= _FINE:
+        return context
+    options = asdict(part.options) | {"tolerance": _FINE}
+    return context.with_part("approximator", part.name, **options)
 
 
 def _counted(count: int, noun: str) -> str:

@@ -18,6 +18,9 @@ class Direct(BackoffMethod):
     name = "direct"
     is_default = True
     needs = BackoffMethod.needs | {"continuous_model"}
+    features_used = frozenset(
+        {*(BackoffMethod.features_used or ()), "recourse", "worst_objective", "flexibility"}
+    )
     parts: ClassVar = {
         "simulator": "cvodes",
         "searcher": "gradient",

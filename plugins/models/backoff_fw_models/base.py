@@ -32,6 +32,7 @@ class TableModel(ExplicitModel):
             inputs=read_variables("inputs", options.inputs, self.mistakes),
             disturbances=read_variables("disturbances", options.disturbances, self.mistakes),
             time_unit=options.time_unit,
+            worst_objective=bool(options.objective and options.objective.case == "worst"),
         )
 
     def begin(self, **layout: Any) -> Scope:

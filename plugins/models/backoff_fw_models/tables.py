@@ -29,6 +29,9 @@ class Bounded(VariableTable):
 @frozen
 class Decision(Bounded):
     guess: Figures | None = option(None, doc="Where the search starts; by default the middle.")
+    adjustable: bool = option(
+        False, doc="It is set anew once the disturbances are known. Needs `transients = false`."
+    )
 
 
 @frozen
@@ -58,8 +61,11 @@ class Output(Bounded):
 
 @frozen
 class Objective:
-    minimize: Expression | None = option(None, doc="The cost at the nominal steady state.")
-    maximize: Expression | None = option(None, doc="The profit at the nominal steady state.")
+    minimize: Expression | None = option(None, doc="The cost, in a steady state.")
+    maximize: Expression | None = option(None, doc="The profit, in a steady state.")
+    case: Literal["nominal", "worst"] = option(
+        "nominal", doc="Under the nominal disturbance, or under the one that is worst for it."
+    )
 
 
 @frozen
@@ -134,6 +140,7 @@ def _variable(key: str, name: str, entry: Any, mistakes: list[Mistake]) -> Varia
         measured=getattr(entry, "measured", True),
         motion=getattr(entry, "motion", None),
         max_rate=given.get("max_rate", math.inf),
+        adjustable=getattr(entry, "adjustable", False),
     )
 
 

@@ -48,7 +48,7 @@ class Mpc(BackoffMethod):
     needs = frozenset({"backoff", "sequences", "sampled_approximation"})
     features_used = frozenset(
         {"decisions", "objective", "disturbances", "constraints", "inputs", "measurements"}
-        | {"lp", "qp", "nlp"}
+        | {"flexibility", "lp", "qp", "nlp"}
     )
 
     def __init__(self, context: Context) -> None:

@@ -14,12 +14,15 @@ from backoff_fw._models.layout import Variable, Variables
 from backoff_fw._models.model import ExplicitModel, Model
 from backoff_fw._models.symbols import Symbols, Values
 
+SMALLEST_FACTOR = 1e-3  # To start from: at zero, no disturbance is worst.
+WHOLE = 1 - 1e-6  # Of its upper end: a factor that has reached it, but for a solver's error.
 
-def with_scaled_disturbances(model: Model) -> Model:
-    """The model with the factor as its last decision, to be maximised."""
-    factor = Variable("(flexibility index)", lower=0.0, upper=1.0, nominal=0.0)
+
+def with_scaled_disturbances(model: Model, most: float = 1.0) -> Model:
+    """The model with the factor as its last decision, to be maximised up to `most`."""
+    factor = Variable("(flexibility index)", lower=0.0, upper=most, nominal=0.0)
     decisions = Variables([*model.layout.decisions, factor])
-    layout = evolve(model.layout, decisions=decisions, maximize=True)
+    layout = evolve(model.layout, decisions=decisions, maximize=True, worst_objective=False)
     s, count = Symbols.of(layout), model.layout.decisions.size
     own, share = ca.vertsplit(s.decisions, [0, count, count + 1])
     nominal: Array = layout.disturbances.nominal

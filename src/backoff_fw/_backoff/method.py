@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
@@ -10,14 +10,18 @@ import numpy as np
 from attrs import evolve
 
 from backoff_fw._arrays import Array
-from backoff_fw._backoff import result_keys, summary
-from backoff_fw._backoff.flexibility import with_scaled_disturbances
+from backoff_fw._backoff import flexibility_index, result_keys, summary
+from backoff_fw._backoff.design_checks import design_mistakes
+from backoff_fw._backoff.flexibility import SMALLEST_FACTOR, WHOLE, with_scaled_disturbances
 from backoff_fw._backoff.motion_checks import motion_mistakes
 from backoff_fw._backoff.nominal import NominalSearch, nominal_optimum
 from backoff_fw._backoff.outer_loop import find_verified, has_surrogate, verify_decisions
-from backoff_fw._backoff.restarts import with_restarts
+from backoff_fw._backoff.recourse_optimizer import find_with_recourse
+from backoff_fw._backoff.recourse_verification import verify_recourse
+from backoff_fw._backoff.restarts import Found, with_restarts
 from backoff_fw._backoff.restless_states import check_rest
 from backoff_fw._backoff.verification import Verification, verify_steps
+from backoff_fw._backoff.worst_objective import find_best_worst_case, with_worst_objective
 from backoff_fw._errors import Mistake, StudyError, TimeLimitError
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
@@ -26,8 +30,6 @@ from backoff_fw._plugins.model_use import note_unused_control
 from backoff_fw._plugins.records import Candidate
 from backoff_fw._study.settings import BackoffSettings
 from backoff_fw._summary import Chart, Summary
-
-_SMALLEST_FACTOR = 1e-3  # To start the flexibility index from: at zero, no disturbance is worst.
 
 
 class BackoffMethod(Method):
@@ -45,24 +47,7 @@ class BackoffMethod(Method):
 
     def check(self) -> None:
         context = self.context
-        layout, settings = context.model.layout, context.settings_as(BackoffSettings)
-        wanted = {
-            "model.decisions": (layout.decisions.size, "what may be set, each with min and max"),
-            "model.constraints": (layout.constraints, 'a limit, such as name = "x <= 1"'),
-            "model.objective": (
-                layout.maximize is not None,
-                'minimize = "..." or maximize = "..."',
-            ),
-            "study.horizon": (
-                settings.horizon or not (settings.transients and layout.states.size),
-                "how long a response lasts, or set transients = false",
-            ),
-        }
-        mistakes = [
-            Mistake(key, f"is missing, and a back-off needs it. Give {what}.")
-            for key, (given, what) in wanted.items()
-            if not given
-        ]
+        mistakes = list(design_mistakes(context))
         is_sampled = context.has("approximator") and not has_surrogate(context)
         if is_sampled and "continuous_model" in self.needs:
             message = (
@@ -78,20 +63,23 @@ class BackoffMethod(Method):
     def run(self) -> Answer:
         search = NominalSearch(self.context)
         check_rest(self.context)
+        if self.context.model.layout.maximize is None:
+            return flexibility_index.index_answer(self)
         nominal = search.best()
         if nominal.point is None:
             return self.answer(None, nominal, None)
         try:
             first = partial(self.find_from, nominal.point)
-            if type(self).verify_point is BackoffMethod.verify_point:  # The screening is by steps.
-                candidate, check = with_restarts(self.context, search, first, self.find)
-            else:
-                candidate, check = first()
+            candidate, check = self._best(self.context, search, first)
             if candidate.status == "infeasible":
                 return self._without_safe_point(nominal.point, candidate)
         except TimeLimitError as error:
             candidate, check = Candidate(status="limit", message=str(error)), None
-        return self.answer(nominal.point, candidate, check)
+        answer = self.answer(nominal.point, candidate, check)
+        wants_index = self.context.settings_as(BackoffSettings).flexibility
+        if wants_index and answer.status == "solved" and check and check.point:
+            return flexibility_index.beside_a_backoff(self, answer, check.point)
+        return answer
 
     def find_from(self, nominal: OperatingPoint) -> tuple[Candidate, Verification | None]:
         """`find` for the study's own model. It starts at the nominal optimum."""
@@ -99,12 +87,19 @@ class BackoffMethod(Method):
 
     def find(self, context: Context, start: Array) -> tuple[Candidate, Verification | None]:
         """The best point of a context's model from `start`, with its check."""
+        if context.model.layout.worst_objective:
+            return find_best_worst_case(context, start, partial(BackoffMethod.find, self))
+        if context.model.layout.has_recourse:
+            return find_with_recourse(context, start)
         return find_verified(context, start, self.verify_point)
 
     def verify(self, decisions: Array) -> Verification:
         """Check given decisions on the true model, as `backoff-fw verify` does."""
         check_rest(self.context)
-        return verify_decisions(self.context, decisions, self.verify_point)
+        check = verify_decisions(self.context, decisions, self.verify_point)
+        if self.context.model.layout.worst_objective:
+            return with_worst_objective(self.context, check, self.find)
+        return check
 
     def verify_point(
         self, context: Context, point: OperatingPoint, known: Sequence[Array], attempt: int
@@ -117,7 +112,8 @@ class BackoffMethod(Method):
         if is_the_check and context.model is self.context.model and not self.controllers:
             # Whatever else a subclass does, nothing moves the inputs in what decides on "safe".
             note_unused_control(context._run, context.model, ())
-        return verify_steps(context, point, known, attempt)
+        verify = verify_recourse if context.model.layout.has_recourse else verify_steps
+        return verify(context, point, known, attempt)
 
     def answer(
         self, nominal: OperatingPoint | None, candidate: Candidate, check: Verification | None
@@ -143,12 +139,17 @@ class BackoffMethod(Method):
         found = result_keys.backoff_values(context, nominal, candidate, check)
         return Answer(candidate.status, found, candidate.message)
 
+    def _best(self, context: Context, search: NominalSearch, first: Callable[[], Found]) -> Found:
+        if type(self).verify_point is BackoffMethod.verify_point:  # The screening is by steps.
+            return with_restarts(context, search, first, self.find)
+        return first()
+
     def _without_safe_point(self, nominal: OperatingPoint, candidate: Candidate) -> Answer:
         context = self.context
         context.progress("No point is safe: finding the flexibility index")
         scaled = context.with_model(with_scaled_disturbances(context.model))
-        widest, check = self.find(scaled, np.append(nominal.decisions, _SMALLEST_FACTOR))
-        if check and check.passed and check.point and check.point.decisions[-1] > 1 - 1e-6:
+        widest, check = self.find(scaled, np.append(nominal.decisions, SMALLEST_FACTOR))
+        if check and check.passed and check.point and check.point.decisions[-1] > WHOLE:
             # The whole range can be met after all, from another start.
             again, check_again = self.find(context, check.point.decisions[:-1])
             if again.status != "infeasible":

@@ -12,6 +12,7 @@ from backoff_fw._backoff.iterate import Iterate
 from backoff_fw._backoff.nominal import NominalSearch, warn_of_local_optima
 from backoff_fw._backoff.survey import Sample
 from backoff_fw._backoff.verification import Verification, excess_scales
+from backoff_fw._backoff.worst_point import WorstPoint, cost_under
 from backoff_fw._errors import SimulationError, StudyError, TimeLimitError
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
@@ -117,6 +118,11 @@ class _Screen:
 
         yield from (p.decisions for p in self._nominal.optima[1:] if is_better(sense * p.objective))
         samples = [s for s in self._survey.samples if is_better(s.cost) and s.excess.max() <= 0]
+        case = self.point.case if isinstance(self.point, WorstPoint) else None
+        if case and case.disturbance.ndim == 1:
+            cost = cost_under(self._context.model, case.disturbance)
+            samples = [sample._replace(cost=cost(sample.decisions)) for sample in samples]
+            samples = [sample for sample in samples if is_better(sample.cost)]
         yield from self._promising(sorted(samples, key=lambda sample: sample.cost)[:_MOST_BETTER])
 
     def for_a_safe_point(self) -> Iterator[Array]:

@@ -7,9 +7,11 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from attrs import evolve
 
 from backoff_fw._arrays import Array
 from backoff_fw._backoff.verification import NEARLY_BINDING, PASSING_VIOLATION, Verification
+from backoff_fw._backoff.worst_point import WorstPoint
 from backoff_fw._errors import SimulationError, TimeLimitError
 from backoff_fw._models.layout import Layout
 from backoff_fw._models.steady import OperatingPoint
@@ -53,11 +55,15 @@ def backoff_values(
 def point_values(layout: Layout, point: OperatingPoint | None) -> dict[str, Any] | None:
     if point is None:
         return None
-    return {
-        "objective": point.objective,
+    found: dict[str, Any] = {
+        "objective": None if layout.maximize is None else point.objective,
         "decisions": layout.decisions.by_name(point.decisions),
         "states": layout.states.by_name(point.states) | layout.unknowns.by_name(point.unknowns),
     }
+    if isinstance(point, WorstPoint):
+        found["nominal_objective"] = point.nominal_objective
+        found["worst_case"] = point.case and _case(layout, point.case)
+    return found
 
 
 def flexibility_values(
@@ -69,8 +75,15 @@ def flexibility_values(
     prices = np.zeros(len(layout.constraints)) if widest.prices is None else widest.prices
     weights = prices * check.scales
     rows = np.flatnonzero(weights > _IN_CONFLICT * weights.max())
+    factor, critical = check.point.decisions[-1], None
+    if rows.size and (case := check.worst_cases[weights.argmax()]).disturbance.ndim == 1:
+        nominal = layout.disturbances.nominal
+        critical = _case(
+            layout, evolve(case, disturbance=nominal + factor * (case.disturbance - nominal))
+        )
     return {
-        "flexibility_index": check.point.decisions[-1],
+        "flexibility_index": factor,
+        "flexibility_case": critical,
         "flexibility_decisions": layout.decisions.by_name(check.point.decisions[:-1]),
         "conflict": [layout.constraints[row].name for row in rows],
     }
@@ -89,7 +102,7 @@ def _constraints(
                 "name": constraint.name,
                 "margin": 0.0 - case.excess,
                 "time": case.time,
-                "disturbance": _disturbance(layout, case.disturbance),
+                **_case(layout, case),
                 "price": None if prices is None else prices[row],
                 "limit": constraint.limit,
                 "unit": constraint.unit,
@@ -98,6 +111,15 @@ def _constraints(
             }
         )
     return entries
+
+
+def _case(layout: Layout, case: WorstCase) -> dict[str, Any]:
+    """The disturbance, and with recourse the setting under it."""
+    found = {"disturbance": _disturbance(layout, case.disturbance)}
+    if case.decisions is not None:
+        values = layout.decisions.by_name(case.decisions)
+        found["adjusted"] = {u.name: values[u.name] for u in layout.decisions if u.adjustable}
+    return found
 
 
 def _disturbance(layout: Layout, disturbance: Array) -> dict[str, Any]:

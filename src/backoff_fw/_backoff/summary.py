@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from backoff_fw._backoff import design_summary
 from backoff_fw._backoff.result_keys import LONG_AFTER
 from backoff_fw._backoff.verification import PASSING_VIOLATION
 from backoff_fw._summary import Chart, Note, Series, Summary, Table, show
@@ -20,6 +21,7 @@ _MAX_NAMED, _MAX_BARS = 4, 15  # Limits that fit a sentence, and a figure.
 def summarize(result: Mapping[str, Any]) -> Summary:
     tightest = _tightest(result)
     blocks: list[Table | Note] = [_decisions(result), _limits(result, tightest)]
+    blocks += design_summary.blocks(result, [e for e in tightest if _binds(e)] or tightest[:1])
     limits_by_case: dict[str, list[str]] = {}
     for entry in [e for e in tightest if _binds(e) and e["time"] != 0] or tightest[:1]:
         limits_by_case.setdefault(_disturbance(entry), []).append(entry["name"])
@@ -73,6 +75,8 @@ def _headline(result: Mapping[str, Any], tightest: list[LimitEntry]) -> str:
     status, message = result["status"], result.get("message", "")
     if "safe" in result:
         return _verdict(result, tightest)
+    if result.get("maximize", False) is None and result.get("flexibility_index") is not None:
+        return design_summary.index_headline(result)
     if status == "infeasible":
         return _infeasible(result)
     if status != "solved":
@@ -84,9 +88,10 @@ def _headline(result: Mapping[str, Any], tightest: list[LimitEntry]) -> str:
     share = f" ({100 * result['cost'] / abs(nominal):.2f}\u00a0%)" if has_share else ""
     cost = result["cost"] if result["cost"] > _FREE * abs(nominal) else 0
     binding = [entry["name"] for entry in tightest if _binds(entry)]
+    kind = "a worst-case objective" if "worst_case" in result["backoff"] else "an objective"
     held = f"Binding: {_names(binding)}." if binding else "No limit binds."
     return (
-        f"Verified safe at an objective of {show(safe, digits)}, against {show(nominal, digits)} "
+        f"Verified safe at {kind} of {show(safe, digits)}, against {show(nominal, digits)} "
         f"at the nominal optimum: safety costs {show(cost, 4)}{share}. {held} {message}"
     ).strip()
 

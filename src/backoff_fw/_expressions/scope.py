@@ -202,7 +202,13 @@ class Scope:
         return value
 
     def _steady(self, value: Any) -> Any:
-        s = self.symbols
+        s, decisions = self.symbols, self._layout.decisions
+        for u in decisions:
+            if u.adjustable and ca.depends_on(value, s.decisions[decisions.spans[u.name]]):
+                raise ExpressionError(
+                    f"takes steady() of the adjustable decision {u.name}. Add an unknown that "
+                    "equals that decision, and take steady() of the unknown."
+                )
         moving = ca.vertcat(s.states, s.unknowns, s.inputs, s.disturbances)
         resting = ca.vertcat(s.rest, ca.SX.zeros(s.inputs.shape), self._layout.disturbances.nominal)
         return ca.substitute(value, moving, resting)

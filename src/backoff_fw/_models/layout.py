@@ -17,6 +17,7 @@ from backoff_fw._study.schema import Figures
 Motion: TypeAlias = Literal["step", "any", "constant"]
 
 _WIDEST_RANGE = 1e4  # In values. A range that is written wider is only meant to be out of the way.
+_SOLVERS_ZERO = 1e-8  # Of a range. What a solver leaves of a zero says nothing of a value's size.
 
 
 @frozen
@@ -27,7 +28,8 @@ class Variable:
     false where it is only a default. A state that is `pinned` starts at that value and not at its
     steady one. An input's `delay` is the dead time that the equations do not hold; an output's is
     that of its measurement. A disturbance's `motion` is None where the study leaves it to the
-    method, and `max_rate` limits one that may keep moving.
+    method, and `max_rate` limits one that may keep moving. An `adjustable` decision is set anew
+    once the disturbances are known.
     """
 
     name: str
@@ -43,6 +45,7 @@ class Variable:
     measured: bool = field(default=True, kw_only=True)
     motion: Motion | None = field(default=None, kw_only=True)
     max_rate: Figures = field(default=math.inf, kw_only=True)
+    adjustable: bool = field(default=False, kw_only=True)
 
 
 def _as_tuple(variables: Iterable[Variable]) -> tuple[Variable, ...]:
@@ -102,7 +105,9 @@ class Variables:
 
     def natural_steps(self, vector: Array) -> Array:
         """A unit for each element near `vector`: its range, or its size where that says nothing."""
-        span, size = self.upper - self.lower, or_one(np.maximum(abs(vector), abs(self.nominal)))
+        span = self.upper - self.lower
+        is_zero = (span < _WIDEST_RANGE) & (abs(vector) < _SOLVERS_ZERO * span)
+        size = or_one(np.maximum(abs(vector) * ~is_zero, abs(self.nominal)))
         return np.where((span > 0) & (span < _WIDEST_RANGE * size), span, size)
 
     def spread(self, rng: np.random.Generator, count: int) -> Array:
@@ -162,6 +167,7 @@ class Layout:
 
     A `sampled` model gives the next state where a continuous one gives rates; a continuous model
     may still have a `sample_time` for its controller. `maximize` is None without an objective.
+    A `worst_objective` counts in the settled state under the disturbance that is worst for it.
     """
 
     states: Variables = Variables()
@@ -175,6 +181,12 @@ class Layout:
     sampled: bool = False
     sample_time: float | None = None
     time_unit: str = ""
+    worst_objective: bool = False
+
+    @property
+    def has_recourse(self) -> bool:
+        """Whether any decision is adjustable."""
+        return any(decision.adjustable for decision in self.decisions)
 
     @property
     def sense(self) -> float:

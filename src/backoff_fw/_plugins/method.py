@@ -20,6 +20,7 @@ Status: TypeAlias = Literal["solved", "infeasible", "limit", "failed"]
 MODEL_FEATURES = (
     *("decisions", "objective", "disturbances", "constraints"),
     *("inputs", "measurements", "gain_errors"),
+    *("recourse", "worst_objective", "flexibility"),
 )
 
 

@@ -123,7 +123,8 @@ def _note_dead_ends(run: Run, model: Model, uses: Container[str]) -> None:
     values = ["dynamics", "residuals", *shown]
     all_values = [*values, *["objective"] * ("objective" in uses)]
     if "objective" in (declared_uses(run.method) or ()):
-        # A back-off judges the limits alone. Its objective is that of the plant at rest.
+        # A back-off judges the limits alone, unless it takes its objective at the worst.
+        shown += ["objective"] * model.layout.worst_objective
         upsetting, moving = moves(model, "disturbances", shown), reaches(model, "inputs", values)
     else:
         upsetting, moving = (reaches(model, s, all_values) for s in ("disturbances", "inputs"))
@@ -131,6 +132,11 @@ def _note_dead_ends(run: Run, model: Model, uses: Container[str]) -> None:
         "It reaches no limit, so the answer does not hold against it. Put it where it acts: in "
         "steady() and in the objective a disturbance keeps its nominal value."
     )
+    if model.layout.worst_objective:
+        why = (
+            "It reaches no limit and not the objective, so the answer does not hold against it. "
+            "Put it where it acts: in steady() a disturbance keeps its nominal value."
+        )
     run.leave_out(_idle(model, "disturbances", upsetting), why)
     why = "No equation or limit depends on that. Put it into one, or remove it."
     run.leave_out(_idle(model, "inputs", moving), why)

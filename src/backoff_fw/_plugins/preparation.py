@@ -11,6 +11,7 @@ from backoff_fw._errors import Mistake, StudyError, suggest
 from backoff_fw._interrupts import passing_on_interrupts
 from backoff_fw._models.model import Model
 from backoff_fw._plugins.context import Choice, Context, Run
+from backoff_fw._plugins.design_keys import check_design_keys
 from backoff_fw._plugins.interfaces import ROLES, FeedbackController
 from backoff_fw._plugins.method import Method
 from backoff_fw._plugins.model_use import note_unused_model
@@ -53,6 +54,7 @@ def prepare(
         context = Context(run, model)
         _check_capabilities(method, model, parts)
         _check_changed_parameters(study, model)
+        check_design_keys(run, model)
         with run.part_log.checking():
             context._method.check()
         if top.controller and controller is None:

@@ -41,11 +41,15 @@ class Trajectory:
 
 @frozen(eq=False)
 class WorstCase:
-    """The largest excess found for one constraint, with its time and its disturbance."""
+    """The largest excess found for one constraint, with its time and its disturbance.
+
+    With recourse, `decisions` are those under that disturbance.
+    """
 
     excess: float
     time: float
     disturbance: Array
+    decisions: Array | None = field(default=None, kw_only=True)
 
     @classmethod
     def among(cls, disturbances: Sequence[Array], peaks: Array, times: Array) -> tuple[Self, ...]:

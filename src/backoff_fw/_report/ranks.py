@@ -39,7 +39,8 @@ def _backoff_figures(result: Mapping[str, Any]) -> dict[str, Any]:
 def _backoff_order(result: Mapping[str, Any]) -> tuple[float | None, ...]:
     objective, cost = _objective(result, "backoff"), result.get("cost") or 0.0
     if objective is None:
-        return (None,)
+        index = result.get("flexibility_index")  # The answer of a study without an objective.
+        return (None,) if index is None else (-index, 0.0)
     is_noise = cost < 10**-_DIGITS * abs(objective)
     return -objective if result.get("maximize") else objective, 0.0 if is_noise else cost
 

@@ -66,6 +66,8 @@ class _SavedStudy:
         self.context = _rebuild(result, registry)
         self.simulator = self.context.simulator
         layout = self.layout = self.context.model.layout
+        if layout.has_recourse:
+            raise _NotDrawn("each of its points would need the adjustable decisions set anew")
         self.safe = layout.decisions.from_names(result["backoff"]["decisions"])
         self.nominal = layout.decisions.from_names(result["nominal"]["decisions"])
         scales = {row["name"]: row["scale"] for row in result["constraints"]}
@@ -73,7 +75,8 @@ class _SavedStudy:
         self.scenarios = self._nearest_worst_cases(result["constraints"])
         self._deadline = time.process_time() + _PROCESSOR_SECONDS
         objective = self.simulator.steady_state(self.safe).objective
-        same = np.isclose(objective, result["backoff"]["objective"], rtol=_TOLERANCE)
+        saved = result["backoff"].get("nominal_objective", result["backoff"]["objective"])
+        same = np.isclose(objective, saved, rtol=_TOLERANCE)
         if not same or not np.all(self.excess(self.safe) <= _TOLERANCE):
             raise _NotDrawn("the study, set up again here, does not give the saved result")
 

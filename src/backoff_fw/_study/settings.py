@@ -28,6 +28,7 @@ class BackoffSettings(Settings):
     beyond_horizon: bool = option(
         True, doc="Follow each response past the horizon until it settles. False ends it there."
     )
+    flexibility: bool = option(False, doc="Also find the flexibility index, which may be above 1.")
 
 
 @frozen

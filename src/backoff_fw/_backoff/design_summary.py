@@ -1,0 +1,70 @@
+"""Recourse, a worst-case objective and the flexibility index, in words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from backoff_fw._summary import Note, Table, show
+
+_MOST_VALUES, _MOST_NAMED = 8, 4  # Values and limits that fit a line.
+
+
+def blocks(
+    result: Mapping[str, Any], binding: Sequence[Mapping[str, Any]]
+) -> Iterator[Table | Note]:
+    """`binding` are the entries of the limits whose worst cases are worth showing."""
+    point = result.get("backoff") or {}
+    cases = {entry["name"]: entry for entry in binding}
+    if case := point.get("worst_case"):
+        cases["the objective"] = case
+        yield Note(
+            "Worst for the objective",
+            f"{_values(case['disturbance'])}. It is {show(point['objective'])} there when settled, "
+            f"and {show(point['nominal_objective'])} under the nominal disturbance.",
+        )
+    rows: dict[tuple[str, str], list[str]] = {}
+    for name, case in cases.items():
+        if case.get("adjusted"):
+            rows.setdefault((_values(case["disturbance"]), _values(case["adjusted"])), []).append(
+                name
+            )
+    if rows:
+        columns = ["worst for", "disturbance", "set to"]
+        cells = [[_names(names), *case] for case, names in rows.items()]
+        yield Table("Adjustable decisions in the worst cases", columns, cells, _MOST_NAMED)
+    has_own_sentence = result.get("maximize", False) is None or result["status"] == "infeasible"
+    if result.get("flexibility_index") is not None and ("safe" in result or not has_own_sentence):
+        yield Note("Flexibility index", _index(result))
+    if case := result.get("flexibility_case"):
+        setting = f", with {_values(case['adjusted'])}" if "adjusted" in case else ""
+        yield Note("At the flexibility index", f"{_values(case['disturbance'])}{setting}")
+
+
+def index_headline(result: Mapping[str, Any]) -> str:
+    """For a study without an objective."""
+    verdict = "Verified safe" if result["status"] == "solved" else "NOT safe"
+    return f"{verdict}, with a flexibility index of {_index(result)} {result['message']}".strip()
+
+
+def _index(result: Mapping[str, Any]) -> str:
+    index = result["flexibility_index"]
+    figure = "at least " * bool(result.get("flexibility_at_least")) + show(round(index, 6), 4)
+    share = "only that share of the" if index < 1 else "that many times the"
+    who = (
+        "this design"
+        if "safe" in result or not result.get("flexibility_decisions")
+        else "the most flexible design found"
+    )
+    held = f" Held by: {_names(result['conflict'])}." if result.get("conflict") else ""
+    return f"{figure}: {who} bears {share} disturbance ranges.{held}"
+
+
+def _values(values: Mapping[str, Any]) -> str:
+    shown = dict(list(values.items())[:_MOST_VALUES])
+    return (show(shown, 5) or "no disturbance") + (", ..." if len(values) > len(shown) else "")
+
+
+def _names(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
