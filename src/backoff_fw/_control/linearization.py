@@ -51,11 +51,12 @@ class Linearizer:
         self._jacobian = Jacobian(s, rows, ca.vertcat(*free), s.unknowns)
         self._rows, self._columns = (np.cumsum([v.numel() for v in vs[:-1]]) for vs in (rows, free))
 
-    def at(self, point: OperatingPoint) -> Linearization:
-        """With the inputs at zero, and the disturbances at their nominal values."""
+    def at(self, point: OperatingPoint, disturbances: Array | None = None) -> Linearization:
+        """With the inputs at zero, and the disturbances at these values or their nominal ones."""
         layout = self._layout
         *_, inputs, nominal, _ = layout.guesses
-        arguments = point.states, point.unknowns, point.decisions, inputs, nominal, point.rest
+        held = nominal if disturbances is None else disturbances
+        arguments = point.states, point.unknowns, point.decisions, inputs, held, point.rest
         values, partials = self._values(*arguments), self._jacobian.partials(*arguments)
         jacobian = self._jacobian.total(*map(finite, partials))
         if not np.isfinite(jacobian).all():

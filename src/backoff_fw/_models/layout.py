@@ -28,7 +28,8 @@ class Variable:
     false where it is only a default. A state that is `pinned` starts at that value and not at its
     steady one. An input's `delay` is the dead time that the equations do not hold; an output's is
     that of its measurement. A disturbance's `motion` is None where the study leaves it to the
-    method, and `max_rate` limits one that may keep moving. An `adjustable` decision is set anew
+    method, and `max_rate` limits one that may keep moving. One that `is_gain_error` stands for an
+    error of the model, which no controller is designed for. An `adjustable` decision is set anew
     once the disturbances are known.
     """
 
@@ -46,6 +47,7 @@ class Variable:
     motion: Motion | None = field(default=None, kw_only=True)
     max_rate: Figures = field(default=math.inf, kw_only=True)
     adjustable: bool = field(default=False, kw_only=True)
+    is_gain_error: bool = field(default=False, kw_only=True)
 
 
 def _as_tuple(variables: Iterable[Variable]) -> tuple[Variable, ...]:

@@ -67,6 +67,10 @@ class Model(Component):
         """The matrices of a sampled linear model."""
         return None
 
+    def with_gain_errors(self) -> Model:
+        """The model with each of its `matrices.gain_errors` as one more, constant disturbance."""
+        return self
+
     @cached_property
     def capabilities(self) -> frozenset[str]:
         """What the class provides, and what follows from the equations."""
