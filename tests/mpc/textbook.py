@@ -93,11 +93,25 @@ def none(w, sequences=None):
     return _best(w, w.by_decisions, -w.rest - worst)
 
 
-def foresight(w):
+def foresight(w, sequences=None):
     signs = np.where(abs(w.by_disturbances) > 1e-14, np.sign(w.by_disturbances), 0)
-    sequences = np.unique((signs > 0) * w.high + (signs < 0) * w.low, axis=0)
+    if sequences is None:
+        sequences = np.unique((signs > 0) * w.high + (signs < 0) * w.low, axis=0)
     own_inputs = sparse.block_diag([sparse.csr_array(w.by_inputs)] * len(sequences))
     matrix = sparse.hstack([np.tile(w.by_decisions, (len(sequences), 1)), own_inputs])
+    return _best(w, matrix, np.concatenate([-w.rest - w.by_disturbances @ d for d in sequences]))
+
+
+def causal_under(w, sequences):
+    """Inputs that are linear in past disturbances, and keep the rows under each sequence."""
+    count, inputs = (m.shape[1] // (w.steps + 1) for m in (w.by_disturbances, w.by_inputs))
+    gains = np.eye(count * inputs).reshape(-1, inputs, count)
+    feedbacks = [
+        np.kron(np.eye(w.steps + 1, k=-age), gain)
+        for age in range(1, w.steps + 1)
+        for gain in gains
+    ]
+    matrix = np.vstack([np.c_[w.by_decisions, w.by_inputs @ (feedbacks @ d).T] for d in sequences])
     return _best(w, matrix, np.concatenate([-w.rest - w.by_disturbances @ d for d in sequences]))
 
 

@@ -116,7 +116,6 @@ def test_an_analyser_that_no_equation_reads_is_only_warned_of():
 @pytest.mark.parametrize(
     ("method", "key", "value"),
     [
-        ("mpc", "model.channels.y.v.gain_error", {"e": 0.5}),
         ("min_time", "model.channels.y.v.gain_error", {"e": 0.5}),
         ("min_time", "plugins.analyzer", "active_sets"),
         ("qdmc", "plugins.optimizer", "bisection"),

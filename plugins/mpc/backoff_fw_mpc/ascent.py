@@ -3,12 +3,15 @@
 Each constraint gets a band of walkers. A walker jumps to the bounds that the gradient of its peak
 points to, which is the paper's sign rule for the active limits that it met on its way. Once that
 gains nothing, it starts again from a random change to one of the worst sequences so far.
+Disturbances that are not free to jump go toward the admissible sequence that the gradient favours
+most, which is the conditional gradient method of Frank and Wolfe (1956).
 """
 
 import numpy as np
 
 from backoff_fw.api import Array, Box, Indices
 from backoff_fw_mpc.loop import Fidelity, Loop
+from backoff_fw_mpc.motions import Motions
 
 LEAST_CUSHION, _MOST_CUSHION = 0.005, 0.1  # Searches from other seeds differ by about this much.
 _MISSED = 0.5  # Of what a climb adds. A third is too little to keep the two reactors safe.
@@ -19,6 +22,7 @@ _LEAST_GAIN = 1e-3  # Of the rise: well within the least cushion.
 _SHIFTS = (-3, -2, -1, 1, 2, 3)  # Samples by which a restart may move the past.
 # How often a restart moves into the range, and how often it shifts the past. The rest flip a spell.
 _INWARD, _SHIFTED = 0.2, 0.25
+_LASTING = 0.4  # How often it changes the steps and constants, where other disturbances move.
 
 
 def cushion(plain: Array, climbed: Array) -> Array:
@@ -42,7 +46,7 @@ def _near_limits(loop: Loop, peaks: Array) -> Indices:
 def climb(
     loop: Loop,
     fidelity: Fidelity,
-    box: Box,
+    motions: Motions,
     starts: list[Array],
     rng: np.random.Generator,
     *,
@@ -57,7 +61,7 @@ def climb(
     runs = loop.run(starts, fidelity)
     peaks, worst = runs.peaks.max(axis=0), runs.sequences[runs.peaks.argmax(axis=0)]
     bands = [
-        _Band(row, runs.sequences, runs.peaks[:, row], runs.samples[:, row], walkers)
+        _Band(row, runs.sequences, runs.peaks[:, row], runs.samples[:, row], walkers, motions)
         for row in _near_limits(loop, peaks)
     ]
     for _ in range(rounds):
@@ -71,12 +75,13 @@ def climb(
         worst[worse] = runs.sequences[runs.peaks.argmax(axis=0)][worse]
         peaks = np.maximum(peaks, runs.peaks.max(axis=0))
         rows = np.repeat([band.row for band in bands], walkers)
-        gradients = loop.linear.gradients(runs, rows)
+        lead = loop.samples * bool(motions.settled.any())
+        gradients = motions.with_past(loop.linear.gradients(runs, rows, lead), lead)
         for band in bands:
             own = rows == band.row
             least = _LEAST_GAIN * (peaks + loop.plant.margins)[band.row]
             band.rank(runs.peaks[own, band.row], runs.samples[own, band.row], least)
-            band.move(gradients[own], box, rng)
+            band.move(gradients[own], rng)
     if runs.failure and runs.failure.disturbance is not None:
         return [runs.failure.disturbance], np.full(peaks.size, np.inf)
     return list(worst), peaks
@@ -86,11 +91,17 @@ class _Band:
     """The walkers of one constraint, and the worst sequences that they have met."""
 
     def __init__(
-        self, row: int, sequences: Array, peaks: Array, samples: Indices, size: int
+        self,
+        row: int,
+        sequences: Array,
+        peaks: Array,
+        samples: Indices,
+        size: int,
+        motions: Motions,
     ) -> None:
-        self.row, self.idle = row, 0
+        self.row, self.idle, self._motions = row, 0, motions
         best = np.argsort(-peaks, kind="stable")[np.arange(size) % len(peaks)]
-        self.walkers = np.array([_later(sequences[i], samples[i]) for i in best])
+        self.walkers = np.array([_later(sequences[i], samples[i], motions) for i in best])
         self._heights = np.full(size, -np.inf)
         self._elite, self._elite_heights = self.walkers[:1].copy(), peaks[best[:1]]
         self._rising = np.ones(size, dtype=bool)
@@ -99,12 +110,18 @@ class _Band:
         """Take in the walkers' peaks. A gain below `least` does not count."""
         self.idle = 0 if peaks.max() > self._elite_heights[0] + least else self.idle + 1
         self._rising, self._heights = peaks > self._heights + least, peaks.copy()
-        aligned = [_later(*pair) for pair in zip(self.walkers, samples, strict=True)]
+        aligned = [_later(*pair, self._motions) for pair in zip(self.walkers, samples, strict=True)]
         heights = np.r_[self._elite_heights, peaks]
         best = np.unique(-heights, return_index=True)[1][:_ELITE]
         self._elite, self._elite_heights = np.vstack([self._elite, aligned])[best], heights[best]
 
-    def move(self, gradients: Array, box: Box, rng: np.random.Generator) -> None:
+    def move(self, gradients: Array, rng: np.random.Generator) -> None:
+        if self._motions.are_free:
+            self._jump(gradients, self._motions.box, rng)
+        else:
+            self._approach(gradients, self._motions, rng)
+
+    def _jump(self, gradients: Array, box: Box, rng: np.random.Generator) -> None:
         targets = np.where(gradients > 0, box.upper, box.lower)
         gains = gradients * (targets - self.walkers)
         for index, gain in enumerate(gains):
@@ -113,13 +130,54 @@ class _Band:
                 flipped = (gain > 0) & (rng.random(gain.shape) < rng.choice([1, 1, 0.5]))
                 self.walkers[index] = np.where(flipped, targets[index], self.walkers[index])
             else:
-                parent = self._elite[int(len(self._elite) * rng.random() ** 2)]
-                self.walkers[index], self._heights[index] = _mutated(parent, box, rng), -np.inf
+                self.walkers[index] = _mutated(self._restart(index, rng), box, rng)
+
+    def _approach(self, gradients: Array, motions: Motions, rng: np.random.Generator) -> None:
+        rising = np.flatnonzero(self._rising)
+        targets = self.walkers.copy()
+        targets[rising] = motions.worst(gradients[rising])
+        # What the linear model does not feel, such as a gain error, may still matter.
+        ways = (targets - self.walkers) * gradients.any(axis=1, keepdims=True)
+        for index, gain in enumerate((gradients * ways).sum(axis=(1, 2))):
+            if gain > 0:
+                share = rng.choice([1, 1, rng.random()])
+                flipped = rng.random((len(ways[index]), 1)) < share
+                self.walkers[index] += ways[index] * np.where(motions.free, flipped, share)
+            else:
+                self.walkers[index] = _varied(self._restart(index, rng), motions, rng)
+        self.walkers = motions.nearest(self.walkers)
+
+    def _restart(self, walker: int, rng: np.random.Generator) -> Array:
+        self._heights[walker] = -np.inf
+        return np.asarray(self._elite[int(len(self._elite) * rng.random() ** 2)])
 
 
-def _later(sequence: Array, peak: int) -> Array:
+def _later(sequence: Array, peak: int, motions: Motions) -> Array:
     """The same sequence, started so late that its peak comes last and has a full past."""
-    return sequence[np.maximum(np.arange(len(sequence)) - (len(sequence) - 1 - peak), 0)]
+    samples = np.arange(len(sequence)) - (len(sequence) - 1 - peak)
+    later = sequence[np.maximum(samples, 0)]
+    if motions.moving.any():  # Steps keep their moment among the others.
+        later[np.ix_(samples < 0, motions.steps)] = motions.box.nominal[motions.steps]
+    return later
+
+
+def _varied(sequence: Array, motions: Motions, rng: np.random.Generator) -> Array:
+    """A random change to what moves, or else to a step or a constant. It may be inadmissible."""
+    box, length = motions.box, len(sequence)
+    held = np.flatnonzero(motions.lasting | motions.settled)
+    if motions.moving.any() and (not held.size or rng.random() > _LASTING):
+        return np.where(motions.moving, _mutated(sequence, box, rng), sequence)
+    (moment,), values = motions.moments(sequence[None]), sequence[-1].copy()
+    one, (kind, share) = rng.choice(held), rng.random(2)
+    if kind < _SHIFTED and motions.moving.any() and motions.steps.any():
+        moment = moment + rng.choice(_SHIFTS) if share < 0.5 else length * (1 - rng.random() ** 2)
+    elif kind < 0.5:
+        values[one] = box.at(np.array(rng.choice([0, 1, share])))[one]
+    else:
+        values[held] += rng.normal(size=held.size) * 10 ** (2.5 * share - 3) * box.width[held]
+    shifted = sequence + (values - sequence[-1]) * motions.settled
+    moments = np.array([min(moment, length - 1)])
+    return np.asarray(motions.holding(shifted[None], values[None], moments)[0])
 
 
 def _mutated(sequence: Array, box: Box, rng: np.random.Generator) -> Array:

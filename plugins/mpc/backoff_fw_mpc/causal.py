@@ -22,6 +22,8 @@ class Causal:
     all rows and steps, and the LP grows until that passes.
     """
 
+    _tolerance = 2 * TOLERANCE
+
     def __init__(self, context: Context, plant: ConstrainedPlant, steps: int) -> None:
         self._context, self._plant, self._steps = context, plant, steps
         self._solver = context.solver("lp")
@@ -33,7 +35,7 @@ class Causal:
         """What is missing in `room`, or None if it is enough."""
         plant = self._plant
         while True:
-            states = plant.E
+            states, x = plant.E, None
             response = plant.rows.disturbances[None]
             if self._problem is not None:
                 count = int(self._kept.sum())
@@ -49,15 +51,21 @@ class Causal:
             with np.errstate(all="ignore"):
                 left = self._steps + 1 - len(response)
                 tail = markov_parameters(plant.A, states, plant.rows.states, 0 * response[0], left)
-                need = worst_sum(np.vstack([response, tail]), plant.low, plant.high)
-            broken = ~(need <= room + 2 * TOLERANCE)
+                broken = ~(self._need(np.vstack([response, tail]), x) <= room + self._tolerance)
             if (broken & ~self._kept).any():
                 self._kept |= broken
-            elif broken.any() and self._span < self._steps:
-                self._span = min(2 * self._span, self._steps)
-            else:
+            elif not (broken.any() and self._grown(x)):
                 return None
             self._problem = self._build()
+
+    def _need(self, response: Array, x: Array | None) -> Array:
+        """How far each row can rise under the LP's answer, which has this pulse response."""
+        return worst_sum(response, self._plant.low, self._plant.high)
+
+    def _grown(self, x: Array | None) -> bool:
+        """Make the LP less of a relaxation, if it still is one."""
+        before, self._span = self._span, min(2 * self._span, self._steps)
+        return self._span > before
 
     def _responses(self, x: Array) -> tuple[Array, Array]:
         """All rows over the span, and the states that follow it, for each disturbance."""

@@ -2,26 +2,39 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from attrs import evolve, frozen
 from scipy import sparse
 
-from backoff_fw.api import Array, CheckedSolver, Context, LinearProblem, Solution, SolverError
+from backoff_fw.api import (
+    Array,
+    CheckedSolver,
+    Context,
+    LinearProblem,
+    SimulationError,
+    Solution,
+    SolverError,
+)
 from backoff_fw.control import markov_parameters
-from backoff_fw_mpc.scaled_plant import LinearRows, ScaledPlant
+from backoff_fw_mpc.integrators import INTEGRATOR, without_hidden_integrators
+from backoff_fw_mpc.motions import Motions
+from backoff_fw_mpc.scaled_plant import LinearRows, ScaledPlant, worst_sum
 
 TOLERANCE = 1e-7  # The shortfall, as a share of a row's swing, that an LP solver cannot resolve.
 _FADED = 1e-10  # A scaled response below this would only fill the matrix.
+_DOUBLINGS = 24  # Of a time. What has not faded after so many is an integrator.
 
 
-@frozen(eq=False, kw_only=True)
+@frozen(eq=False, kw_only=True, slots=False)
 class ConstrainedPlant:
     """`x+ = A x + B v + E d`, with `rows(x, v, d) <= fixed + by_margins @ margins` at each step.
 
     The rows are the constraints that can move, then the limits on inputs and on moves. All is
-    scaled to a size near one.
+    scaled to a size near one: a disturbance by its `reach`. A plant that `is_offset` has a gain
+    error, which the inputs may have settled under.
     """
 
     A: Array
@@ -32,9 +45,14 @@ class ConstrainedPlant:
     by_margins: Array
     low: Array
     high: Array
+    reach: Array
+    motions: Motions
+    is_offset: bool
 
     @classmethod
-    def of(cls, plant: ScaledPlant) -> ConstrainedPlant:
+    def of(
+        cls, plant: ScaledPlant, motions: Motions, *, is_offset: bool = False
+    ) -> ConstrainedPlant:
         inputs, unit, size = plant.layout.inputs, plant.input_scale, len(plant.A)
         slow = np.isfinite(inputs.stack("max_move"))
         each, past = np.eye(inputs.size), int(slow.sum())
@@ -61,6 +79,9 @@ class ConstrainedPlant:
             by_margins=np.pad(by_margins, below)[finite],
             low=plant.low / reach,
             high=plant.high / reach,
+            reach=reach,
+            motions=motions,
+            is_offset=is_offset,
         )
 
     def room(self, margins: Array) -> Array:
@@ -74,6 +95,48 @@ class ConstrainedPlant:
     def response(self, steps: int) -> Array:
         """The rows' response to a pulse of each disturbance."""
         return markov_parameters(self.A, self.E, self.rows.states, self.rows.disturbances, steps)
+
+    def gradients(self, response: Array, steady: Array) -> Array:
+        """Those of each row at the last step, from its pulse response and its `steady` gains."""
+        gradients = np.where(self.motions.constants, 0.0, np.moveaxis(response[::-1], 0, 1))
+        gradients[:, 0] += steady * self.motions.constants
+        return np.asarray(gradients / self.reach)
+
+    def need(self, response: Array, steady: Array) -> Array:
+        """The most that an admissible sequence adds to each row."""
+        if self.motions.are_free:
+            return worst_sum(response, self.low, self.high)
+        is_bounded = np.all((abs(response) < 1 / _FADED) | self.motions.constants, axis=(0, 2))
+        gradients = self.gradients(np.where(np.c_[is_bounded], response, 0), steady)
+        return np.where(
+            is_bounded, self.motions.gains(gradients, self.motions.worst(gradients)), np.inf
+        )
+
+    def steady_gains(self) -> Array:
+        """The rows' response to lasting disturbances, in a plant that holds itself."""
+        if not self.motions.constants.any():
+            return 0 * self.rows.disturbances
+        power, states = self.A, self.E
+        for _ in range(_DOUBLINGS):
+            power, states = power @ power, states + power @ states
+        return np.asarray(self.rows.states @ states + self.rows.disturbances)
+
+    @cached_property
+    def equilibria(self) -> tuple[Array, Array]:
+        """The rows at rest: their gains on the constants, and the directions left open."""
+        from scipy.linalg import null_space
+
+        if not (self.is_offset or self.motions.constants.any()):
+            return 0 * self.rows.disturbances, np.zeros((len(self.fixed), 0))
+        shown, rows = without_hidden_integrators(self.A, self.rows.states), np.hstack(self.rows[:2])
+        balance = np.hstack([np.eye(len(self.A)) - shown @ self.A, -shown @ self.B])
+        pushes = shown @ self.E * self.motions.constants
+        rests = np.linalg.pinv(balance, rcond=INTEGRATOR) @ pushes
+        if abs(balance @ rests - pushes).max(initial=0) > TOLERANCE * abs(pushes).max(initial=0):
+            raise SimulationError("no inputs can balance a constant disturbance")
+        gains = rows @ rests + self.rows.disturbances * self.motions.constants
+        shifts = rows @ null_space(balance, rcond=INTEGRATOR)
+        return gains, shifts * (abs(shifts) > _FADED)
 
     def by_inputs(self, steps: int) -> Any:
         """The rows at steps 0 to `steps`, as a matrix on the inputs at those steps."""

@@ -20,6 +20,7 @@ from backoff_fw.api import (
 from backoff_fw_mpc.ascent import LEAST_CUSHION
 from backoff_fw_mpc.loop import LoopFactory
 from backoff_fw_mpc.loop_iterate import LoopIterate
+from backoff_fw_mpc.motions import Motions
 from backoff_fw_mpc.sequences import sign_sequences
 
 LoopRegion: TypeAlias = TrustRegion[LoopIterate]
@@ -46,7 +47,8 @@ class Descent:
 
     def __init__(self, context: Context, problem: BackoffProblem) -> None:
         self._context, self._problem, self.loops = context, problem, LoopFactory(context)
-        self.known = distinct(map(np.atleast_2d, [problem.box.nominal, *problem.scenarios]))
+        self.motions = Motions.of(context, problem.box)
+        self.known = distinct(self.motions.admissible([problem.box.nominal, *problem.scenarios]))
         self.cushion = np.full(problem.tightening.size, LEAST_CUSHION)
         self.best_so_far: OperatingPoint | None = None
         self.master_failed = False
@@ -57,12 +59,12 @@ class Descent:
         return not iterate.shortfall(self._problem.tightening - spare).any()
 
     def remember(self, sequences: list[Array]) -> None:
-        self.known = distinct([*self.known, *map(np.atleast_2d, sequences)])
+        self.known = distinct([*self.known, *self.motions.admissible(sequences)])
 
     def seeded(self, decisions: Array) -> LoopIterate:
         """A loop that has not been searched yet, under its own sign sequences too."""
         loop = self.loops.at(self._context.simulator.steady_state(decisions))
-        self.remember(sign_sequences(loop, self._problem.box))
+        self.remember(sign_sequences(loop, self.motions))
         self.cushion = np.full(self.cushion.size, LEAST_CUSHION)
         return self.iterate(decisions)
 

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from backoff_fw.api import Array, Context, LinearProblem, SolverError
+from backoff_fw.api import Array, Context, LinearProblem, SolverError, distinct
 from backoff_fw.control import markov_parameters, spectral_radius
 from backoff_fw_mpc.constrained_plant import TOLERANCE, BendersCut, ConstrainedPlant, solved
 from backoff_fw_mpc.lqr import lqr
 
 _ROUNDING = 1e-14  # Of the largest pulse so far.
+_LENGTHS = 48  # Of the sequences under other motions. Fewer than all still give a bound.
 
 
 def worst_sequences(response: Array, low: Array, high: Array) -> Array:
@@ -40,12 +41,12 @@ class Foresight:
         radius = spectral_radius(plant.A)
         G, _, direct = plant.rows.pick(plant.by_margins.any(axis=1))
         signs = markov_parameters(plant.A / max(1, radius), plant.E, G, direct, steps)
-        self._longest = list(np.unique(worst_sequences(signs, plant.low, plant.high), axis=0))
+        self._sequences, self._equilibria = self._worst(plant, signs), plant.equilibria
         if radius > 10 ** (1 / steps):  # Responses are added up, so they must not grow.
             size, inputs = plant.B.shape
             plant = plant.under(lqr(plant.A, plant.B, np.eye(size), np.eye(inputs)).gain)
         self._plant, self._response = plant, plant.response(steps)
-        self._problem = _programme(*plant.in_time(plant.rows, steps))
+        self._steps, self._problem = steps, self._programme(*plant.in_time(plant.rows, steps))
         self._failed: Array | None = None
 
     def cut(self, room: Array) -> BendersCut | None:
@@ -54,10 +55,15 @@ class Foresight:
             return cut
         # The longest sequences are the likeliest to fail, and give the deepest cuts.
         for lengths in (np.s_[-1:], np.s_[:-1]):
-            for longest in self._longest:
-                for cut in self._halving(self._responses(longest)[lengths], room):
-                    return cut
+            for sequences in self._sequences:
+                if len(responses := self._responses(sequences)[lengths]):
+                    for cut in self._halving(responses, room):
+                        return cut
         return None
+
+    def _worst(self, plant: ConstrainedPlant, signs: Array) -> list[Array]:
+        """For each row, what `_responses` makes its worst sequences of."""
+        return list(np.unique(worst_sequences(signs, plant.low, plant.high), axis=0))
 
     def _responses(self, longest: Array) -> Array:
         """The rows under each end of a sequence, by its length less one and then by time."""
@@ -88,20 +94,54 @@ class Foresight:
             if not equations:
                 raise
             # A simplex basis may run the dynamics backwards, where quick modes blow up.
-            rows = self._plant.by_inputs(len(response) - 1)
-            self._problem = _programme(sparse.csr_array((0, rows.shape[1])), rows)
+            rows = self._plant.by_inputs(self._steps)
+            self._problem = self._programme(sparse.csr_array((0, rows.shape[1])), rows)
             return self._try(response, room)
         weights = -duals[equations:].reshape(response.shape).sum(axis=0)
         return BendersCut(weights, shortfall + weights @ room) if shortfall > TOLERANCE else None
 
+    def _programme(self, dynamics: Any, rows: Any) -> LinearProblem:
+        """The least shortfall, on all rows alike, with which some inputs keep them."""
+        equations, count = dynamics.shape
+        return LinearProblem(
+            name="foresight",
+            cost=np.r_[np.zeros(count), 1],
+            matrix=sparse.block_array([[dynamics, None], [rows, -np.ones((rows.shape[0], 1))]]),
+            row_lower=np.r_[np.zeros(equations), np.full(rows.shape[0], -np.inf)],
+            lower=np.r_[np.full(count, -np.inf), 0],
+        )
 
-def _programme(dynamics: Any, rows: Any) -> LinearProblem:
-    """The least shortfall, on all rows alike, with which some inputs keep them."""
-    equations, count = dynamics.shape
-    return LinearProblem(
-        name="foresight",
-        cost=np.r_[np.zeros(count), 1],
-        matrix=sparse.block_array([[dynamics, None], [rows, -np.ones((rows.shape[0], 1))]]),
-        row_lower=np.r_[np.zeros(equations), np.full(rows.shape[0], -np.inf)],
-        lower=np.r_[np.full(count, -np.inf), 0],
-    )
+
+class MotionForesight(Foresight):
+    """Under motions and sets. Its sequences are all admissible, so what fails here cannot be done.
+
+    The plant starts from any rest that the constants allow. That rest must keep the rows too, so
+    it comes as one more step, before the first.
+    """
+
+    def _worst(self, plant: ConstrainedPlant, signs: Array) -> list[Array]:
+        motions, count = plant.motions, len(signs)
+        lengths = np.unique(np.geomspace(1, count, _LENGTHS).round().astype(int))
+        found = []
+        for row in plant.gradients(signs, signs.sum(axis=0)):
+            gradients = np.array([np.pad(row[-n:], ((0, count - n), (0, 0))) for n in lengths])
+            gradients[:, 0] = np.where(motions.constants, row[0], gradients[:, 0])
+            sequences = distinct(motions.nearest(motions.worst(gradients)))
+            found.append((np.array(sequences) - motions.box.nominal) / plant.reach)
+        return distinct(found)
+
+    def _responses(self, sequences: Array) -> Array:
+        count, moving = sequences.shape[1], sequences * ~self._plant.motions.constants
+        spectra = np.fft.rfft(moving, 2 * count, 1), np.fft.rfft(self._response, 2 * count, 0)
+        responses = np.fft.irfft(np.einsum("sfd,frd->sfr", *spectra), 2 * count, 1)[:, :count]
+        at_rest = sequences[:, :1] @ self._equilibria[0].T
+        return np.concatenate([at_rest, at_rest + responses], axis=1)
+
+    def _programme(self, dynamics: Any, rows: Any) -> LinearProblem:
+        shifts = self._equilibria[1]
+        rows = sparse.vstack([sparse.csr_array((len(shifts), rows.shape[1])), rows])
+        shifts = sparse.csr_array(np.tile(shifts, (rows.shape[0] // len(shifts), 1)))
+        unshifted = sparse.csr_array((dynamics.shape[0], shifts.shape[1]))
+        return super()._programme(
+            sparse.hstack([dynamics, unshifted]), sparse.hstack([rows, shifts])
+        )

@@ -14,28 +14,21 @@ _INPUT_ERROR, _OUTPUT_ERROR = 0.03, 0.003
 _MEASUREMENT_VARIANCE = 1e-9  # All but none: the Riccati equation needs some.
 
 
-class KalmanFilter:
-    """A steady Kalman filter that trusts its measurements, on `x+ = A x + B v + E d`.
+class MeasuredPlant:
+    """A plant with its measurements, as `x+ = A x + B v + E d`.
 
     The state is the plant's, then what passes straight through to the outputs, then the outputs
     that are on their way to the controller. `C` gives the outputs as they arrive, `seen` its
-    measured rows, and `G` the constraints. Outputs are in units of the plant's `output_scale`,
-    and `limited` is `G` in those of its `limit_scale`. Integrators that neither shows are left out.
-
-    The filter's error `e = y - seen (A x + B v)` corrects the state by `L e`. A running mean of
-    `e` is the *bias*, and predictions add `L bias` at every step. At rest the bias equals `e`, so
-    the prediction equals the measurement however wrong the model is: there is no offset. The bias
-    plays the part of the disturbance model of Muske and Badgwell (2002).
+    measured rows, and `G` the constraints. Outputs are in units of `output_scale`, and `limited` is
+    `G` in those of the plant's `limit_scale`. Integrators that neither shows are left out.
     """
 
-    def __init__(self, plant: ScaledPlant) -> None:
+    def __init__(self, plant: ScaledPlant, output_scale: Array) -> None:
         self.plant = plant
         outputs = plant.layout.outputs
         self.measured = outputs.stack("measured") > 0
         delays = whole_samples(outputs.stack("delay"), plant.sample_time) * self.measured
-        C, by_inputs, by_disturbances = (
-            part / plant.output_scale[:, None] for part in plant.outputs
-        )
+        C, by_inputs, by_disturbances = (part / output_scale[:, None] for part in plant.outputs)
         direct = np.hstack([by_inputs, by_disturbances]).any(axis=1)
         late, size = int(delays.sum()), len(plant.A) + int(direct.sum())
         self.A = np.pad(plant.A, (0, size + late - len(plant.A)))
@@ -49,6 +42,19 @@ class KalmanFilter:
         shown = without_hidden_integrators(self.A, np.vstack([self.C, self.limited]))
         self.A, self.B, self.E = shown @ self.A, shown @ self.B, shown @ self.E
         self.seen = self.C[self.measured]
+
+
+class KalmanFilter(MeasuredPlant):
+    """A steady Kalman filter that trusts its measurements.
+
+    The filter's error `e = y - seen (A x + B v)` corrects the state by `L e`. A running mean of
+    `e` is the *bias*, and predictions add `L bias` at every step. At rest the bias equals `e`, so
+    the prediction equals the measurement however wrong the model is: there is no offset. The bias
+    plays the part of the disturbance model of Muske and Badgwell (2002).
+    """
+
+    def __init__(self, plant: ScaledPlant) -> None:
+        super().__init__(plant, plant.output_scale)
         self.L = self._gain()
 
     def prediction_error(self, correction: float) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from backoff_fw.api import Array, Context, Indices, PredictiveLoop
 from backoff_fw.control import ControlLaw, ParametricQp, markov_parameters, spectral_radius
-from backoff_fw_mpc.loop_simulation import LoopRuns, linear_process, run_loops
+from backoff_fw_mpc.loop_simulation import Copies, LoopRuns, linear_process, run_loops
 from backoff_fw_mpc.scaled_plant import ScaledPlant
 
 _UNSTABLE = 1 + 1e-6  # A spectral radius. Integrators that nothing reaches stay at 1.
@@ -38,10 +38,13 @@ class SimulatedLoop:
         # What grows quickly is soon held by the inputs' limits, far above where it started.
         return bool(last <= max(_GROWTH * before, _NOISE * sizes.max()) and last < 1 / _PULSE**0.5)
 
-    def gradients(self, runs: LoopRuns, constraints: Indices) -> Array:
-        """That of one constraint's peak in each run, by the disturbances at each sample."""
+    def gradients(self, runs: LoopRuns, constraints: Indices, lead: int = 0) -> Array:
+        """That of one constraint's peak in each run, by the disturbances at each sample.
+
+        They start `lead` samples before the run does, where the loop was at rest.
+        """
         samples, shares = _peak_instants(runs, constraints, self._plant)
-        ages = samples[:, None] - np.arange(runs.sequences.shape[1])
+        ages = samples[:, None] - np.arange(-lead, runs.sequences.shape[1])
         early, late = (
             self.response[np.clip(ages + later, 0, self._steps), constraints[:, None]]
             for later in (0, 1)
@@ -55,7 +58,8 @@ class SimulatedLoop:
         sequences = np.tile(plant.layout.disturbances.nominal, (pulses.size, steps + 1, 1))
         sequences[:, 0] += np.diag(pulses)
         process = linear_process(plant, np.zeros(size), np.eye(size), gain)
-        runs = run_loops(self._context, self._law, plant, process, sequences, record=True)
+        loops = Copies(self._context, self._law, plant, process, len(sequences))
+        runs = run_loops(loops, sequences, record=True)
         if runs.failure:
             return np.zeros((steps + 1, *plant.limits.disturbances.shape)), np.full(steps, np.inf)
         at_samples = slice(None, None, 1 + plant.between_samples)
@@ -77,21 +81,22 @@ class ExplicitLoop(SimulatedLoop):
     def is_stable(self, gain: float = 1.0) -> bool:
         return spectral_radius(self._closed_loop(gain)[2]) <= _UNSTABLE
 
-    def gradients(self, runs: LoopRuns, constraints: Indices) -> Array:
+    def gradients(self, runs: LoopRuns, constraints: Indices, lead: int = 0) -> Array:
         """By the adjoint of the loop, with the limits active that were active in each run."""
         if not runs.multipliers:
-            return super().gradients(runs, constraints)
+            return super().gradients(runs, constraints, lead)
         (loop, qp, closed), direct = self._nominal, self._plant.limits.disturbances[constraints]
         samples, shares = _peak_instants(runs, constraints, self._plant)
         by_state, by_next_state = (rows[constraints] for rows in self._limits)
-        adjoint, gradients = np.zeros(by_state.shape), np.zeros(runs.sequences.shape)
-        for k in range(int(samples.max()), -1, -1):
-            here = (samples == k)[:, None]
+        adjoint = np.zeros(by_state.shape)
+        gradients = np.zeros(np.add(runs.sequences.shape, (0, lead, 0)))
+        for k in range(int(samples.max()), -lead - 1, -1):
+            here, multipliers = (samples == k)[:, None], runs.multipliers[max(k, 0)]
             adjoint += here * (shares * by_state + by_next_state)
-            gradients[:, k] = adjoint @ loop.E + here * direct
-            by_plan, by_excess = adjoint @ loop.B, np.zeros(runs.multipliers[k].shape)
-            for run in np.flatnonzero(runs.multipliers[k].any(axis=1) & (samples >= k)):
-                if region := qp.region(qp.active_set(runs.multipliers[k][run])):
+            gradients[:, lead + k] = adjoint @ loop.E + here * direct
+            by_plan, by_excess = adjoint @ loop.B, np.zeros(multipliers.shape)
+            for run in np.flatnonzero(multipliers.any(axis=1) & (samples >= k)):
+                if region := qp.region(qp.active_set(multipliers[run])):
                     by_excess[run, region.indices] = by_plan[run] @ region.change
             adjoint = adjoint @ closed + by_excess @ qp.excess_by_state
             adjoint += here * (1 - shares) * by_state

@@ -13,7 +13,6 @@ from attrs import asdict, evolve, frozen
 from backoff_fw.api import (
     Array,
     BackoffSettings,
-    Box,
     Context,
     FeedbackController,
     Mask,
@@ -21,18 +20,33 @@ from backoff_fw.api import (
     OperatingPoint,
     Region,
     SimulationError,
+    show,
 )
-from backoff_fw.control import Integration, Linearizer, SampledPlant, Tuning, spectral_radius
+from backoff_fw.control import (
+    Integration,
+    Linearizer,
+    Sample,
+    SampledPlant,
+    Tuning,
+    spectral_radius,
+)
 from backoff_fw_mpc.approximator import linearize
 from backoff_fw_mpc.linear_loop import ExplicitLoop, SimulatedLoop
-from backoff_fw_mpc.loop_simulation import LoopRuns, Process, linear_process, run_loops
+from backoff_fw_mpc.loop_simulation import Copies, LoopRuns, Process, linear_process, run_loops
+from backoff_fw_mpc.motions import Motions
+from backoff_fw_mpc.predictive_law import PredictiveLaw
 from backoff_fw_mpc.scaled_plant import ScaledPlant
+from backoff_fw_mpc.settling import settle
 from backoff_fw_mpc.study_checks import horizon_samples, sample_time
+from backoff_fw_mpc.variants import Variant, Variants, without_gain_errors
 
 Fidelity = Literal["linear", "rough", "careful", "precise"]
 """The linear model; or the true one, by Runge-Kutta steps where they do, or by CVODES or IDAS."""
 
 _TOLERANCES = {"rough": 1e-6, "careful": 1e-6, "precise": 1e-8}
+# Of a swing: what a loop that has settled may still move in half its memory. A search needs less
+# than the cushion covers.
+_AT_REST, _PRECISELY_AT_REST = 1e-4, 1e-6
 _STEP_LENGTH = 1.3  # In time constants of the fastest mode: half of what is stable.
 _MIN_STEPS, _MAX_STEPS = 4, 64  # In a sample. Beyond that, an implicit method is quicker.
 _LONGEST_MEMORY = 400  # The most samples that a loop is followed for, past a shorter horizon.
@@ -57,6 +71,8 @@ class LoopFactory:
         self.context, self.linearizer = context, Linearizer(context.model)
         self.true_plant = SampledPlant(context.model, sample_time(context))
         self.linearized = lru_cache(maxsize=4)(self._linearized)
+        self.motions = Motions.of(context, context.box)
+        self.variants = Variants(context, self.linearizer, self.motions)
 
     @cached_property
     def controller(self) -> FeedbackController:
@@ -74,15 +90,14 @@ class LoopFactory:
 
     def _linearized(self, point: OperatingPoint) -> LinearizedPoint:
         true = self.context.model
-        region = Region(point=point, box=Box.of(true.layout.disturbances))
+        region = Region(point=point, box=self.context.box)
         model = self.context.approximator.approximate(region).model
         if model is true:
             system = linearize(self.linearizer, point).system
         else:
             system = linearize(Linearizer(model), model.steady_states.at(point.decisions)).system
-        scale = ScaledPlant(true.layout, system).state_scale
-        plant = ScaledPlant(true.layout, system.transformed(np.diag(1 / scale), np.diag(scale)))
-        return LinearizedPoint(point, model, plant, scale)
+        plant = ScaledPlant(true.layout, without_gain_errors(true.layout, system))
+        return LinearizedPoint(point, model, plant.in_units(plant.state_scale), plant.state_scale)
 
 
 class Loop:
@@ -92,7 +107,8 @@ class Loop:
         self.factory, self.context, self.linearized = factory, factory.context, linearized
         self.point, self.plant, self.tuning = linearized.point, linearized.plant, tuning
         self.law = factory.controller.design(self.point, self.plant.system, tuning)
-        self.longest = max(horizon_samples(self.context), _LONGEST_MEMORY)
+        self.motions = factory.motions
+        self.longest = max(horizon_samples(self.context), _LONGEST_MEMORY) + self.motions.ramp
         self.beyond_horizon = self.context.settings_as(BackoffSettings).beyond_horizon
 
     def retuned(self, tuning: Tuning) -> Loop:
@@ -113,6 +129,24 @@ class Loop:
         """A slow instability would not show within the samples that are simulated."""
         if not self.linear.is_stable():
             raise SimulationError("the loop is unstable at this point, or too slow to tell")
+        if self.unstable_variants and self.factory.variants.are_exact:
+            values = self.factory.variants.named(self.unstable_variants[0])
+            raise SimulationError(f"the loop is unstable with {show(values)}")
+
+    @cached_property
+    def variants(self) -> dict[Variant, SimulatedLoop]:
+        """The same controller around the plant at each corner of the constants that change it."""
+        found = self.factory.variants.at(self.point, self.linearized.state_scale)
+        return {variant: self._around(variant.plant) for variant in found}
+
+    @cached_property
+    def unstable_variants(self) -> list[Variant]:
+        return [variant for variant, loop in self.variants.items() if not loop.is_stable()]
+
+    def _around(self, plant: ScaledPlant) -> SimulatedLoop:
+        if isinstance(self.law, PredictiveLaw):
+            return ExplicitLoop(self.context, self.law.around(plant), plant, self.longest + _TAIL)
+        return SimulatedLoop(self.context, self.law, plant, self.longest + _TAIL)
 
     @cached_property
     def linear(self) -> SimulatedLoop:
@@ -143,7 +177,7 @@ class Loop:
     def samples_to_settle(self) -> int:
         # Twice as long where the plant could drift, so that a drift can be told from a transient.
         own = self.memory if self.plant.holds_itself else 2 * (self.memory + 4)
-        return max(own, self.open_memory)
+        return max(own, self.open_memory) + self.motions.ramp
 
     @cached_property
     def samples(self) -> int:
@@ -154,20 +188,34 @@ class Loop:
     def run(
         self, sequences: Sequence[Array], fidelity: Fidelity, *, record: bool = False
     ) -> LoopRuns:
-        """Run under steps or sequences. Each stays at its last value until the run ends."""
-        rows = [np.atleast_2d(sequence) for sequence in sequences]
+        """Run under steps or sequences. Each stays at its last value until the run ends.
+
+        The loop first settles under the constant disturbances.
+        """
+        rows = [row if row.ndim > 1 else self.motions.admissible([row])[0] for row in sequences]
         length = max(self.samples, *map(len, rows))
         stacked = np.array([row[np.minimum(np.arange(length), len(row) - 1)] for row in rows])
-        unsettled = not self.plant.holds_itself or self.samples_to_settle > self.samples
         self.context.counts["simulations"] += len(rows)
-        options = {"record": record, "drifts": self.beyond_horizon and unsettled}
-        runs = run_loops(
-            self.context, self.law, self.plant, self._process(fidelity), stacked, **options
-        )
+        runs = self._run(stacked, fidelity, record=record)
         # Fixed steps may have failed where the plant turns stiff.
         lost = runs.failure.disturbance if runs.failure and fidelity == "rough" else None
         if lost is not None and not self.run([lost], "careful").failure:
             return self.run(sequences, "careful", record=record)
+        return runs
+
+    def _run(self, sequences: Array, fidelity: Fidelity, *, record: bool) -> LoopRuns:
+        loops = Copies(self.context, self.law, self.plant, self._process(fidelity), len(sequences))
+        tolerance = _PRECISELY_AT_REST if fidelity == "precise" else _AT_REST
+        memory = min(self.samples_to_settle, self.longest) - self.motions.ramp
+        failure, settled = settle(loops, self.motions, sequences, memory // 2, tolerance)
+        if failure:
+            lost = LoopRuns.of(sequences, np.full((len(sequences), self.kept.size), np.inf))
+            return evolve(lost, failure=failure)
+        is_short = not self.plant.holds_itself or self.samples_to_settle > self.samples
+        drifts = (self.beyond_horizon and is_short) or not settled
+        start = self.motions.ramp if drifts and self.motions.ramp < len(sequences[0]) else None
+        runs = run_loops(loops, sequences, record=record, drifts_from=start)
+        runs.settled = settled
         return runs
 
     def _memory(self, response: Array) -> int:
@@ -177,7 +225,7 @@ class Loop:
 
     def _process(self, fidelity: Fidelity) -> Process:
         point, true_plant = self.point, self.factory.true_plant
-        if fidelity == "linear":
+        if fidelity == "linear" and not self.factory.variants.gain_errors.any():
             shown = (
                 np.eye(len(self.plant.A), point.rest.size) * self.linearized.state_scale[:, None]
             )
@@ -188,10 +236,28 @@ class Loop:
         needed = spectral_radius(system.A) * self.plant.sample_time / _STEP_LENGTH
         # Powers of two, so that nearby operating points share one compiled function.
         integration = Integration(steps := 2 ** math.ceil(math.log2(max(needed, _MIN_STEPS))))
-        if fidelity != "rough" or point.unknowns.size or steps > _MAX_STEPS:
+        if fidelity in _TOLERANCES and (
+            fidelity != "rough" or point.unknowns.size or steps > _MAX_STEPS
+        ):
             sizes, tolerance = abs(self.plant.layout.states.nominal), _TOLERANCES[fidelity]
             absolute = tolerance * sizes[sizes > 0].min(initial=1) / 100
             intervals = min(2 * max(steps, 2 * _MIN_STEPS), _MAX_STEPS)
             integration = Integration(intervals, tolerance, absolute)
         step = partial(true_plant.step, point, integration=integration)
-        return Process(step, true_plant.at_rest(point), system.outputs_at_rest)
+        process = Process(step, true_plant.at_rest(point), system.outputs_at_rest)
+        # Gain errors multiply the states, which the linear model misses. Their plant is linear.
+        return (
+            _eased(process, self.plant.margins - system.slack) if fidelity == "linear" else process
+        )
+
+
+def _eased(process: Process, room: Array) -> Process:
+    """The process with more room to each limit."""
+
+    def step(state: Array, inputs: Array, disturbances: Array) -> Sample:
+        sample = process.step(state, inputs, disturbances)
+        return sample._replace(
+            segments=[s._replace(excess=s.excess - room) for s in sample.segments]
+        )
+
+    return process._replace(step=step)

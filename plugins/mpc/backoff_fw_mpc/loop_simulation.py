@@ -8,7 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from attrs import Factory, define
 
-from backoff_fw.api import Array, Context, Indices, SimulationError, StudyError, Trajectory, show
+from backoff_fw.api import (
+    Array,
+    Context,
+    Indices,
+    Mask,
+    SimulationError,
+    StudyError,
+    Trajectory,
+    show,
+)
 from backoff_fw.control import ControlLaw, Sample, Segment, whole_samples
 from backoff_fw_mpc.scaled_plant import ScaledPlant
 
@@ -49,7 +58,8 @@ class LoopRuns:
     """By sequence: each constraint's largest excess, its time, and the sample in which it falls.
 
     `multipliers` are those of the controller's QP, by sample. `paths` is filled on request. After
-    a `failure`, which ends all runs, the rest means nothing.
+    a `failure`, which ends all runs, the rest means nothing. A loop that was still moving under its
+    constant disturbances when its run began has not `settled`.
     """
 
     sequences: Array
@@ -59,6 +69,12 @@ class LoopRuns:
     multipliers: list[Array] = Factory(list)
     paths: list[Trajectory] = Factory(list)
     failure: SimulationError | None = None
+    settled: bool = True
+
+    @classmethod
+    def of(cls, sequences: Array, peaks: Array) -> LoopRuns:
+        """With the peaks at time zero."""
+        return cls(sequences, peaks, np.zeros(peaks.shape), np.zeros(peaks.shape, dtype=np.intp))
 
     def followed(self) -> LoopRuns:
         """These runs, or their failure raised."""
@@ -67,50 +83,69 @@ class LoopRuns:
         return self
 
 
-def run_loops(
-    context: Context,
-    law: ControlLaw,
-    plant: ScaledPlant,
-    process: Process,
-    sequences: Array,
-    *,
-    record: bool = False,
-    drifts: bool = False,
-) -> LoopRuns:
-    """Run a copy under each sequence. With `drifts`, what is still rising at the end is carried on
-    to where it would settle, and breaks its limit if it does not slow down."""
-    (copies, length, _), layout = sequences.shape, plant.layout
-    measured = np.flatnonzero(layout.outputs.stack("measured"))
-    delays = whole_samples(layout.outputs.stack("delay"), plant.sample_time)[measured]
-    lower, upper, largest = (layout.inputs.stack(end) for end in ("lower", "upper", "max_move"))
-    outputs, inputs = (
-        np.zeros((length + 1, copies, layout.outputs.size)),
-        np.zeros((copies, lower.size)),
-    )
-    peaks = np.full((copies, plant.margins.size), -np.inf)
-    runs = LoopRuns(sequences, peaks, np.zeros(peaks.shape), np.zeros(peaks.shape, dtype=np.intp))
-    state, memory, ends, kept = np.repeat(process.state, copies, axis=0), None, [], []
-    for k in range(length):
-        seen = outputs[np.maximum(k - delays, 0), :, measured].T
+class Copies:
+    """The copies of a loop, which start at rest and go on one sample at a time."""
+
+    def __init__(
+        self, context: Context, law: ControlLaw, plant: ScaledPlant, process: Process, count: int
+    ) -> None:
+        self._context, self._law, self.plant, self._process = context, law, plant, process
+        outputs, inputs = plant.layout.outputs, plant.layout.inputs
+        self._measured = np.flatnonzero(outputs.stack("measured"))
+        self._delays = whole_samples(outputs.stack("delay"), plant.sample_time)[self._measured]
+        self._ranges = inputs.lower, inputs.upper, inputs.stack("max_move")
+        self._outputs = np.zeros((self._delays.max(initial=0) + 1, count, outputs.size))  # A ring.
+        self._state, self._memory, self._sample = np.repeat(process.state, count, axis=0), None, 0
+        self.inputs = np.zeros((count, inputs.size))
+        self.multipliers: Array | None = None
+
+    def step(
+        self, disturbances: Array, misreading: Array | None = None
+    ) -> tuple[list[Segment], Mask]:
+        """The next sample, and the copies that are lost in it."""
+        outputs, (lower, upper, largest) = self._outputs, self._ranges
+        seen = outputs[(self._sample - self._delays) % len(outputs), :, self._measured].T
+        if misreading is not None:
+            seen = seen + misreading[:, self._measured]
         try:
-            wanted, memory, multipliers = law.step(memory, seen)
+            wanted, self._memory, self.multipliers = self._law.step(self._memory, seen)
         finally:
-            context.check_time()  # A QP that found no time left is no fault of the loop's.
-        if np.shape(wanted) != inputs.shape:
-            message = f"gives inputs of the shape {np.shape(wanted)}, not {inputs.shape}. Mend it."
+            self._context.check_time()  # A QP that found no time left is no fault of the loop's.
+        if np.shape(wanted) != (shape := self.inputs.shape):
+            message = f"gives inputs of the shape {np.shape(wanted)}, not {shape}. Mend it."
             raise StudyError.at("controller.kind", message)
-        if multipliers is not None:
-            runs.multipliers.append(multipliers)
         # An actuator does no more than it can, whatever it is asked.
-        inputs = np.clip(
-            wanted, np.maximum(lower, inputs - largest), np.minimum(upper, inputs + largest)
-        )
+        least, most = self.inputs - largest, self.inputs + largest
+        self.inputs = np.clip(wanted, np.maximum(lower, least), np.minimum(upper, most))
+        self._sample += 1
         with np.errstate(all="ignore"):
-            segments, _, last_outputs, state = process.step(state, inputs, sequences[:, k])
-            outputs[k + 1] = last_outputs - process.outputs
-            lost = ~(abs(outputs[k + 1]) < _RUNAWAY * plant.output_scale).all(axis=1)
+            segments, _, last, self._state = self._process.step(
+                self._state, self.inputs, disturbances
+            )
+            now = outputs[self._sample % len(outputs)] = last - self._process.outputs
+            lost = ~(abs(now) < _RUNAWAY * self.plant.output_scale).all(axis=1)
+        for segment in segments:
+            lost |= ~np.isfinite(segment.excess).all(axis=(1, 2))
+        return segments, np.asarray(lost)
+
+
+def run_loops(
+    loops: Copies, sequences: Array, *, record: bool = False, drifts_from: int | None = None
+) -> LoopRuns:
+    """Run a copy under each sequence.
+
+    Where a sequence is constant from the sample `drifts_from`, what is still rising at the end is
+    carried on to where it would settle, and breaks its limit if it does not slow down.
+    """
+    (copies, length, _), plant = sequences.shape, loops.plant
+    runs = LoopRuns.of(sequences, np.full((copies, plant.margins.size), -np.inf))
+    peaks, ends, kept = runs.peaks, [], []
+    for k in range(length):
+        segments, lost = loops.step(sequences[:, k])
+        if loops.multipliers is not None:
+            runs.multipliers.append(loops.multipliers)
+        with np.errstate(all="ignore"):
             for segment in segments:
-                lost |= ~np.isfinite(segment.excess).all(axis=(1, 2))
                 peak, share = _peak(segment)
                 higher = peak > peaks
                 peaks[higher], runs.samples[higher] = peak[higher], k
@@ -119,10 +154,10 @@ def run_loops(
             runs.failure = _failure(plant, sequences[lost.argmax()], k + 1)
             return runs
         ends.append(segments[-1].excess[:, -1].copy())
-        kept += [(k, inputs, segment) for segment in segments if record]
-    if drifts:
+        kept += [(k, loops.inputs, segment) for segment in segments if record]
+    if drifts_from is not None:
         with np.errstate(all="ignore"):
-            far = _drifted(np.array(ends), sequences, plant)
+            far = _drifted(np.array(ends)[drifts_from:], sequences[:, drifts_from:], plant)
         runs.times, runs.peaks = np.where(far > peaks, np.inf, runs.times), np.fmax(far, peaks)
     runs.paths = [_trajectory(runs, plant, kept, copy) for copy in range(copies * record)]
     return runs

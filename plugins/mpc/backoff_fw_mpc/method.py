@@ -24,6 +24,7 @@ from backoff_fw.api import (
 )
 from backoff_fw.control import Tuning
 from backoff_fw_mpc import summary
+from backoff_fw_mpc.gain_errors import counting_gain_errors, is_affine, with_gain_errors
 from backoff_fw_mpc.loop import Loop, LoopFactory
 from backoff_fw_mpc.policies import Policy, policies_at
 from backoff_fw_mpc.study_checks import check_study
@@ -48,11 +49,11 @@ class Mpc(BackoffMethod):
     needs = frozenset({"backoff", "sequences", "sampled_approximation"})
     features_used = frozenset(
         {"decisions", "objective", "disturbances", "constraints", "inputs", "measurements"}
-        | {"flexibility", "lp", "qp", "nlp"}
+        | {"gain_errors", "flexibility", "lp", "qp", "nlp"}
     )
 
     def __init__(self, context: Context) -> None:
-        super().__init__(context)
+        super().__init__(context := counting_gain_errors(context))
         self._policies: dict[str, Policy] = {}
         self._last = context
 
@@ -75,7 +76,7 @@ class Mpc(BackoffMethod):
         context, policies = self.context, self._policies
         context.progress("Solving the three policies on the linear model")
         policies.update(policies_at(context, nominal))
-        if policies["foresight"].infeasible and context.model.is_affine:
+        if policies["foresight"].infeasible and is_affine(context.model):
             message = "Not even a controller that knows the future keeps the limits."
             return Candidate(status="infeasible", proven=True, message=message), None
         for name in ("causal", "none", "foresight"):
@@ -164,7 +165,7 @@ class Mpc(BackoffMethod):
 
     def _with_stability(self, answer: Answer, loop: Loop) -> Answer:
         self.context.progress("Judging the loop's stability")
-        question = ClosedLoop(point=loop.point, predictive=loop.law.predictive_loop())
+        question = ClosedLoop(point=loop.point, predictive=with_gain_errors(loop))
         if question.predictive is None:
             self.context.warn(
                 "plugins.analyzer was not used: this controller solves no QP to judge."

@@ -118,7 +118,7 @@ class _Backoff:
                 def merit(change: Array, scale: Array = loop.plant.limit_scale) -> float:
                     return float(np.arcsinh(change / scale).sum())
 
-                tuner = Tuner(loop, self._problem.box, descent.known, merit)
+                tuner = Tuner(loop, descent.motions, descent.known, merit)
                 context.tuning = tuner.best(1, last_resort=last_resort)
                 if context.tuning != loop.tuning:
                     with suppress(SimulationError):
@@ -226,7 +226,8 @@ class _Backoff:
         """Learn the searcher's worst sequences, and how much they add to the plain ones."""
         context, box, descent = self._context, self._problem.box, self._descent
         context.progress("Searching for the worst sequences")
-        plain = [*sign_sequences(iterate.loop, box), *corner_steps(box, context.rng("corners"))]
+        plain = sign_sequences(iterate.loop, descent.motions)
+        plain += corner_steps(descent.motions, context.rng("corners"))
         starts = descent.known
         if "sequences" not in context.searcher.needs:
             starts = [sequence[0] for sequence in starts if len(sequence) == 1]
@@ -255,9 +256,7 @@ class _Backoff:
             return step.cost + _PENALTY * step.shortfall if step else np.inf
 
         is_far = region.violation(iterate) > CLEARLY_UNSAFE  # The known sequences show enough.
-        tuner = Tuner(
-            iterate.loop, self._problem.box, iterate.worst_sequences(), merit, rough=is_far
-        )
+        tuner = Tuner(iterate.loop, descent.motions, iterate.worst_sequences(), merit, rough=is_far)
         stake = _cost_of_safety(region) / region.master.cost_scale
         stake += _PENALTY * region.violation(iterate) + _LEAST_STAKE
         context.tuning = tuner.best(stake, last_resort=last_resort)

@@ -7,6 +7,7 @@ inside (Benders, 1962). That answer is the one of the LP or QP written out in fu
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -25,12 +26,16 @@ from backoff_fw.api import (
     SimulationError,
     Solution,
 )
+from backoff_fw.control import Tangent
 from backoff_fw_mpc.causal import Causal
 from backoff_fw_mpc.constrained_plant import BendersCut, ConstrainedPlant, unsolved
-from backoff_fw_mpc.foresight import Foresight
+from backoff_fw_mpc.foresight import Foresight, MotionForesight
 from backoff_fw_mpc.loop import LoopFactory
-from backoff_fw_mpc.scaled_plant import ScaledPlant, worst_sum
-from backoff_fw_mpc.study_checks import horizon_samples
+from backoff_fw_mpc.motion_causal import MotionCausal
+from backoff_fw_mpc.motions import Motions
+from backoff_fw_mpc.scaled_plant import ScaledPlant
+from backoff_fw_mpc.study_checks import horizon_samples, sample_time
+from backoff_fw_mpc.variants import MAX_LISTED, without_gain_errors
 
 POLICIES = ("foresight", "causal", "none")
 _MAX_CUTS = 2000  # A policy has finitely many faces; this only ends a cycle that rounding causes.
@@ -50,53 +55,93 @@ class Policy:
 
 
 def policies_at(context: Context, point: OperatingPoint) -> Iterator[tuple[str, Policy]]:
-    """Each policy by name, on the linearisation at a point. The quickest come first."""
-    linearized, steps = LoopFactory(context).linearized(point), horizon_samples(context)
-    model, plant = linearized.model, ConstrainedPlant.of(linearized.plant)
+    """Each policy by name, on the linearisation at a point. The quickest come first.
+
+    A gain error does not merely add to that, so each corner of those is a plant of its own.
+    """
+    factory, steps = LoopFactory(context), horizon_samples(context)
+    linearized, errors = factory.linearized(point), factory.variants.gain_errors
+    model, layout = linearized.model, context.model.layout
+    variants = [
+        factory.variants.under(point, values, linearized.state_scale)
+        for values in factory.variants.corners(errors)
+    ]
+    motions = Motions(context.box, sample_time(context))
+    others = [ScaledPlant(layout, without_gain_errors(layout, v.plant.system)) for v in variants]
+    plants = [ConstrainedPlant.of(linearized.plant, motions)]
+    plants += [ConstrainedPlant.of(other, motions, is_offset=True) for other in others]
+    at_rest = model.steady_states.at(point.decisions)
     steady = _SteadyProgramme(
-        context, model, model.steady_states.at(point.decisions), linearized.plant
+        context, model, at_rest, linearized.plant, [v.excess for v in variants]
     )
-    if linearized.plant.holds_itself:
-        need = worst_sum(plant.response(steps), plant.low, plant.high)
-        yield "none", _benders(steady, plant, None, list(map(BendersCut, np.eye(need.size), need)))
+    causal, foresight = (Causal, Foresight) if motions.are_free else (MotionCausal, MotionForesight)
+    if errors.sum() > MAX_LISTED:  # Some of the corners still give foresight's bound.
+        unlisted = Policy(reason=f"there are more than {MAX_LISTED} gain errors")
+        yield from (("none", unlisted), ("causal", unlisted))
     else:
-        yield "none", Policy(reason="the plant drifts or runs away without control")
-    yield "causal", _benders(steady, plant, partial(Causal, context, plant, steps), [])
-    yield "foresight", _benders(steady, plant, partial(Foresight, context, plant, steps), [])
+        if all(plant.holds_itself for plant in (linearized.plant, *others)):
+            needs = [plant.need(plant.response(steps), plant.steady_gains()) for plant in plants]
+            cuts = [list(map(BendersCut, np.eye(need.size), need)) for need in needs]
+            yield "none", _benders(steady, plants, None, cuts)
+        else:
+            yield "none", Policy(reason="the plant drifts or runs away without control")
+        yield "causal", _benders(steady, plants, partial(causal, context, steps=steps))
+    yield "foresight", _benders(steady, plants, partial(foresight, context, steps=steps))
 
 
 def _benders(
     steady: _SteadyProgramme,
-    plant: ConstrainedPlant,
-    policy: Callable[[], Causal | Foresight] | None,
-    cuts: list[BendersCut],
+    plants: list[ConstrainedPlant],
+    policy: Callable[[ConstrainedPlant], Causal | Foresight] | None,
+    cuts: list[list[BendersCut]] | None = None,
 ) -> Policy:
-    """Add the policy's cuts to the steady programme until its margins are enough."""
+    """Add the policy's cuts to the steady programme until its margins are enough for each plant."""
+    from scipy.linalg import block_diag
+
+    cuts = cuts or [[] for _ in plants]
     try:
-        subproblem = policy() if policy else None
+        subproblems = [policy(plant) for plant in plants] if policy else []
+        waiting = deque(enumerate(subproblems))
         for _ in range(_MAX_CUTS):
-            weights = np.reshape([cut.weights for cut in cuts], (len(cuts), len(plant.fixed)))
-            least = np.array([cut.least for cut in cuts]) - weights @ plant.fixed
-            found = steady.solve(weights @ plant.by_margins, least)
-            if found.margins is None or subproblem is None:
+            weights, least = zip(*map(_on_margins, plants, cuts), strict=True)
+            found = steady.solve(block_diag(*weights), np.concatenate(least))
+            if found.margins is None:
                 return found
-            if (cut := subproblem.cut(plant.room(np.maximum(found.margins, 0)))) is None:
+            margins = found.margins.reshape(len(plants), -1).copy()
+            margins[0] = np.maximum(margins[0], 0)
+            for _ in subproblems:
+                index, subproblem = waiting[0]  # The one that failed last is likely to again.
+                if cut := subproblem.cut(plants[index].room(margins[index])):
+                    cuts[index].append(cut)
+                    break
+                waiting.rotate()
+            else:
                 return found
-            cuts.append(cut)
     except SimulationError as error:
         return Policy(reason=str(error))
     return Policy(reason=f"{_MAX_CUTS} cuts did not settle it")
+
+
+def _on_margins(plant: ConstrainedPlant, cuts: list[BendersCut]) -> tuple[Array, Array]:
+    weights = np.reshape([cut.weights for cut in cuts], (len(cuts), len(plant.fixed)))
+    return weights @ plant.by_margins, np.array([cut.least for cut in cuts]) - weights @ plant.fixed
 
 
 class _SteadyProgramme:
     """The best decisions whose margins at rest meet given inequalities.
 
     It is an LP for a linear objective, a QP for a convex quadratic one, and otherwise an NLP.
-    The variables are the changes of the decisions, each as a share of its range.
+    The variables are the changes of the decisions, each as a share of its range. The margins are
+    the plant's own, and then those of each of the `others`, which is its excess at other gains.
     """
 
     def __init__(
-        self, context: Context, model: Model, point: OperatingPoint, plant: ScaledPlant
+        self,
+        context: Context,
+        model: Model,
+        point: OperatingPoint,
+        plant: ScaledPlant,
+        others: list[Tangent],
     ) -> None:
         self._context, self._point, self._plant = context, point, plant
         steady, decisions = model.steady_states, model.layout.decisions
@@ -112,7 +157,12 @@ class _SteadyProgramme:
             both, jacobians, matrices=(0, 1, 2, 3)
         )(at_rest, point.decisions)
         follow = -np.linalg.solve(by_rest, by_decisions) * self._unit
-        self._margin_jacobian = -(excess_by_rest @ follow + excess_by_decisions * self._unit)
+        rest = follow[: point.rest.size]
+        self._margins = np.concatenate([np.maximum(plant.margins, 0), *(-t.value for t in others)])
+        self._margin_jacobian = -np.vstack(
+            [excess_by_rest @ follow + excess_by_decisions * self._unit]
+            + [(t.states + t.rest) @ rest + t.decisions * self._unit for t in others]
+        )
         drifts = follow[point.rest.size :]
         drifts = drifts[
             abs(drifts).max(axis=1, initial=0) > _ROUNDING * abs(by_decisions).max(initial=0)
@@ -135,13 +185,16 @@ class _SteadyProgramme:
 
     def solve(self, weights: Array, least: Array) -> Policy:
         """The best point with no negative margin, and with `weights @ margins >= least`."""
-        plant = self._plant
-        spans = np.maximum(plant.limit_scale, _LEAST_SPAN * abs(self._margin_jacobian).sum(axis=1))
-        weights, least = np.vstack([np.diag(1 / spans), weights]), np.r_[0 * spans, least]
+        scale = self._plant.limit_scale
+        spans = np.maximum(
+            scale, _LEAST_SPAN * abs(self._margin_jacobian[: scale.size]).sum(axis=1)
+        )
+        own = np.eye(scale.size, self._margins.size) / spans[:, None]
+        weights, least = np.vstack([own, weights]), np.r_[0 * spans, least]
         balanced = np.zeros(len(self._drifts))
         solution = self._solve(
             np.vstack([weights @ self._margin_jacobian, self._drifts]),
-            np.r_[least - weights @ np.maximum(plant.margins, 0), balanced],
+            np.r_[least - weights @ self._margins, balanced],
             np.r_[np.full(least.size, np.inf), balanced],
         )
         self._context.check_time()
@@ -152,7 +205,7 @@ class _SteadyProgramme:
         return Policy(
             float(self._objective(solution.x)[0][0]),
             self._point.decisions + self._unit * solution.x,
-            np.maximum(plant.margins, 0) + self._margin_jacobian @ solution.x,
+            self._margins + self._margin_jacobian @ solution.x,
         )
 
     def _solve(self, matrix: Array, lower: Array, upper: Array) -> Solution:

@@ -15,6 +15,7 @@ Each planned move is the LQR's plus a change `c`, which turns the cost into |c|^
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from copy import copy
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -33,7 +34,7 @@ from backoff_fw.api import (
 )
 from backoff_fw.control import ControlLaw, LinearSystem, Move, ParametricQp, Tuning, TuningParameter
 from backoff_fw_mpc.integrators import INTEGRATOR, without_hidden_integrators
-from backoff_fw_mpc.kalman_filter import KalmanFilter
+from backoff_fw_mpc.kalman_filter import KalmanFilter, MeasuredPlant
 from backoff_fw_mpc.lqr import lqr
 from backoff_fw_mpc.scaled_plant import ScaledPlant
 from backoff_fw_mpc.weights import MpcTable, MpcWeights
@@ -86,6 +87,7 @@ class PredictiveLaw(ControlLaw):
 
     def __init__(self, estimator: KalmanFilter, weights: MpcWeights, solver: CheckedSolver) -> None:
         self.plant, self.estimator, self.weights = estimator.plant, estimator, weights
+        self._controlled: MeasuredPlant = estimator
         self._sizes = (*estimator.B.shape, len(estimator.seen))
         self._known = sum(self._sizes) + len(estimator.C)
         states, planned = self._predict()
@@ -134,22 +136,31 @@ class PredictiveLaw(ControlLaw):
     def table(self) -> Mapping[str, Any]:
         return self.weights.as_table(self.plant.layout)
 
+    def around(self, plant: ScaledPlant) -> PredictiveLaw:
+        """The same law, with another plant than its own model in its `predictive_loop`."""
+        other = copy(self)
+        other._controlled = MeasuredPlant(plant, self.plant.output_scale)
+        return other
+
     def predictive_loop(self, gain: float = 1.0) -> PredictiveLoop:
         """Its state is the plant and then the memory, and its plan `v` is `c`."""
-        model, layout = self.estimator, self.plant.layout
-        ends = np.cumsum([len(model.A), *self._sizes, layout.inputs.size])
+        model, true, layout = self.estimator, self._controlled, self.plant.layout
+        ends = np.cumsum([len(true.A), *self._sizes, layout.inputs.size])
         plant, estimate, last, bias, moved, upset = np.vsplit(
             np.eye(ends[-1] + model.E.shape[1]), ends
         )
-        following = model.A @ plant + gain * model.B @ moved + model.E @ upset
+        following = true.A @ plant + gain * true.B @ moved + true.E @ upset
         expected = model.A @ estimate + model.B @ moved
-        error = model.seen @ (following - expected)
+        if true is model:  # In this order, what the model predicts cancels without rounding.
+            error = model.seen @ (following - expected)
+        else:
+            error = true.seen @ following - model.seen @ expected
         learned = bias + self.weights.correction * (error - bias)
         A, B, E = np.hsplit(
             np.vstack([following, expected + model.L @ error, moved, learned]), ends[-2:]
         )
-        known = np.eye(self._known, len(A), len(model.A))  # No set point leaves the rest.
-        signals = np.vstack([self.plant.output_scale[:, None] * model.C @ plant, last])[:, : len(A)]
+        known = np.eye(self._known, len(A), len(true.A))  # No set point leaves the rest.
+        signals = np.vstack([self.plant.output_scale[:, None] * true.C @ plant, last])[:, : len(A)]
         low, high = (
             layout.disturbances.with_nominal(end) for end in (self.plant.low, self.plant.high)
         )

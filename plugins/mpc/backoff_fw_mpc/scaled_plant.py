@@ -48,6 +48,12 @@ class ScaledPlant:
         ranges = layout.disturbances
         self.low, self.high = ranges.lower - ranges.nominal, ranges.upper - ranges.nominal
 
+    def in_units(self, states: Array) -> ScaledPlant:
+        """The same plant, with each state as a share of its unit."""
+        return ScaledPlant(
+            self.layout, self.system.transformed(np.diag(1 / states), np.diag(states))
+        )
+
     @cached_property
     def state_scale(self) -> Array:
         states = LinearRows(np.eye(len(self.A)), 0 * self.B, 0 * self.E)

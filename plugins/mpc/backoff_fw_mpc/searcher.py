@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from functools import cached_property
 
-import numpy as np
 from attrs import frozen
 
 from backoff_fw.api import (
@@ -17,7 +16,8 @@ from backoff_fw.api import (
 )
 from backoff_fw_mpc.ascent import climb
 from backoff_fw_mpc.loop import LoopFactory
-from backoff_fw_mpc.sequences import corner_steps, random_sequences, sign_sequences
+from backoff_fw_mpc.motions import Motions
+from backoff_fw_mpc.sequences import corner_steps, inner_steps, random_sequences, sign_sequences
 
 
 @frozen
@@ -36,6 +36,7 @@ class SignSequences(WorstCaseSearcher):
 
     name = "sign_sequences"
     Options = SearchOptions
+    provides = frozenset({"motions", "uncertainty_sets"})
     needs = frozenset({"sequences", "sampled_approximation"})
 
     def search(
@@ -43,15 +44,17 @@ class SignSequences(WorstCaseSearcher):
     ) -> tuple[WorstCase, ...]:
         loop, options = self._loops.at(point), self.options
         rng = self.context.rng(f"sign sequences {options.stream} {len(starts)}")
-        given = [box.nominal[None], *map(np.atleast_2d, starts)]
+        motions = Motions.of(self.context, box)
+        given = motions.admissible([box.nominal, *starts])
         seeds = [
-            *corner_steps(box, rng),
-            *sign_sequences(loop, box),
-            *random_sequences(box, loop.samples, options.walkers, rng),
+            *corner_steps(motions, rng),
+            *sign_sequences(loop, motions),
+            *random_sequences(motions, loop.samples, options.walkers, rng),
+            *inner_steps(motions, rng),
         ]
         seeds = distinct([*given, *seeds])
         found, _ = climb(
-            loop, "rough", box, seeds, rng, walkers=options.walkers, rounds=options.rounds
+            loop, "rough", motions, seeds, rng, walkers=options.walkers, rounds=options.rounds
         )
         # The climb needs the loop's own gradients; the study's simulator has the last word.
         sequences = distinct([*given, *found])

@@ -92,3 +92,8 @@ def check_study(context: Context) -> None:
         raise StudyError(*mistakes)
     if not math.isclose(layout.sample_time or period, period):
         context.warn("Not used: model.sample_time. controller.sample_time takes its place.")
+    disturbances, box = layout.disturbances, context.box
+    is_loose = np.isfinite(box.max_rate) & (box.max_rate * period >= box.width)
+    if names := [name for name, span in disturbances.spans.items() if is_loose[span].all()]:
+        keys = ", ".join(f"model.disturbances.{name}.max_rate" for name in names)
+        context.warn(f"Not used: {keys}. It allows a jump over the whole range at each sample.")

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from attrs import evolve
 
-from backoff_fw.api import Array, Box, SimulationError, distinct
+from backoff_fw.api import Array, SimulationError, distinct
 from backoff_fw.control import Tuning
 from backoff_fw_mpc.ascent import climb, cushion
 from backoff_fw_mpc.loop import Loop
+from backoff_fw_mpc.motions import Motions
 from backoff_fw_mpc.sequences import sign_sequences
 from backoff_fw_mpc.study_checks import horizon_samples
 
@@ -24,8 +25,10 @@ _LOST = 1e100  # The peak of a lost loop, in a form that a solver takes.
 
 
 class _Faults(NamedTuple):
-    """At how many gains a tuning is unstable, and by how many samples it is too slow to settle."""
+    """At how many of the study's own gains a tuning is unstable, and at how many of `GAIN_ERRORS`;
+    and by how many samples it is too slow to settle."""
 
+    instability: int
     fragility: int
     slowness: int
 
@@ -40,14 +43,14 @@ class Tuner:
     def __init__(
         self,
         loop: Loop,
-        box: Box,
+        motions: Motions,
         known: list[Array],
         merit: Callable[[Array], float],
         *,
         rough: bool = False,
     ) -> None:
         self._is_rough = rough
-        self._loop, self._box, self.known, self._merit = loop, box, known, merit
+        self._loop, self._motions, self.known, self._merit = loop, motions, known, merit
         self._parameters = loop.factory.controller.tuning_parameters()
         self._rng = loop.context.rng("tuning")
         self._slowest = max(2 * horizon_samples(loop.context), loop.open_memory, _PATIENCE)
@@ -60,7 +63,7 @@ class Tuner:
         best, self._is_choosy = self._loop, not last_resort
         self._base = np.minimum(self._climbed(best, self._plain(best)), _LOST)
         faults, score = self._faults(best), self._score(self._base)
-        if faults.fragility and (calmer := self._detuned()):
+        if (faults.instability or faults.fragility) and (calmer := self._detuned(faults)):
             best, faults = calmer, self._faults(calmer)
             score = self._score(self._climbed(calmer, self._plain(calmer)))
         for loop in self._last_resorts() if last_resort else ():
@@ -93,15 +96,21 @@ class Tuner:
                 if (value - now) * direction > 0:
                     yield _with_values(loop, {name: value})
 
-    def _detuned(self) -> Loop | None:
-        """The first of ever calmer tunings that is not fragile. One parameter seldom gets there."""
+    def _detuned(self, faults: _Faults) -> Loop | None:
+        """The first of ever calmer tunings that is not fragile. One parameter seldom gets there.
+
+        Failing that, it is the first that mends an instability.
+        """
+        stable = []
         ladders = {name: one.detuned for name, one in self._parameters.items() if one.detuned}
         for values in zip(*ladders.values(), strict=False):
             with suppress(SimulationError):
                 loop = _with_values(self._loop, dict(zip(ladders, values, strict=True)))
-                if not self._faults(loop).fragility:
-                    return loop
-        return None
+                if not (found := self._faults(loop)).instability:
+                    if not found.fragility:
+                        return loop
+                    stable.append(loop)
+        return stable[0] if stable and faults.instability else None
 
     def _last_resorts(self) -> Iterator[Loop]:
         """With one parameter at its last resort, then two, and so on. None is tightened."""
@@ -113,17 +122,20 @@ class Tuner:
                     yield self._loop.retuned(Tuning(dict(values)))
 
     def _faults(self, loop: Loop) -> _Faults:
+        instability = len(loop.unstable_variants)
         if not self._is_choosy:
-            return _Faults(not loop.linear.is_stable(), 0)
+            return _Faults(instability, not loop.linear.is_stable(), 0)
         fragility = sum(not loop.linear.is_stable(gain) for gain in GAIN_ERRORS)
-        return _Faults(fragility, max(min(loop.memory, loop.longest) - self._slowest, 0))
+        return _Faults(
+            instability, fragility, max(min(loop.memory, loop.longest) - self._slowest, 0)
+        )
 
     def _score(self, peaks: Array) -> float:
         return self._merit(np.minimum(peaks - self._base, _LOST))
 
     def _plain(self, loop: Loop) -> tuple[Array, Array]:
         """The peaks under the sign sequences, and with the known sequences too."""
-        peaks = loop.run([*self.known, *sign_sequences(loop, self._box)], "linear").peaks
+        peaks = loop.run([*self.known, *sign_sequences(loop, self._motions)], "linear").peaks
         return peaks[len(self.known) :].max(axis=0, initial=-np.inf), peaks.max(axis=0)
 
     def _climbed(self, loop: Loop, plain: tuple[Array, Array]) -> Array:
@@ -137,9 +149,9 @@ class Tuner:
         return np.asarray(peaks + rises * cushion(plain[0] + margins, rises))
 
     def _climb(self, loop: Loop) -> Array:
-        starts = [*self.known, *sign_sequences(loop, self._box)]
+        starts = [*self.known, *sign_sequences(loop, self._motions)]
         found, peaks = climb(
-            loop, "linear", self._box, starts, self._rng, walkers=_WALKERS, rounds=_ROUNDS
+            loop, "linear", self._motions, starts, self._rng, walkers=_WALKERS, rounds=_ROUNDS
         )
         self.known = distinct([*self.known, *found])[-_MAX_KNOWN:]
         return peaks

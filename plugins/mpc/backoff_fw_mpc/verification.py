@@ -1,12 +1,11 @@
 """The check of the loop on the true model, apart from the search that found the point."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from backoff_fw.api import (
     Array,
-    Box,
     Context,
     OperatingPoint,
     Verification,
@@ -15,6 +14,7 @@ from backoff_fw.api import (
     excess_scales,
 )
 from backoff_fw_mpc.loop import Loop, LoopFactory
+from backoff_fw_mpc.motions import Motions
 from backoff_fw_mpc.sequences import corner_steps, random_sequences, sign_sequences
 from backoff_fw_mpc.summary import controller_name
 
@@ -25,6 +25,10 @@ _SUSTAINED, _LONGEST = 4, 1000
 _TIE = 1e-7  # Of a constraint's swing: the integrator's error.
 _MAX_SEARCHES = 4  # On the two reactors, two searches in five miss the highest of the hills.
 _DOUBT = 2  # A search may have missed this many times what climbs added, so another one follows.
+_UNSETTLED = (
+    "Under some constant disturbances the loop had not settled when the limits began to count, as "
+    "it is very slow or drifts. A sequence that comes later may do worse."
+)
 
 
 def verify_loop(
@@ -35,22 +39,27 @@ def verify_loop(
     The study's choice of simulator and searcher has no say here. Each `attempt` draws other
     sequences.
     """
+    box, motions = context.box, Motions.of(context, context.box)
     context = context.with_part("simulator", "mpc_loop", plant="true")
     layout, loop = context.model.layout, LoopFactory(context).at(point)
     loop.require_stable()
-    box = Box.of(layout.disturbances)
     rng = context.rng(f"verification {attempt}")
-    corners, signs = corner_steps(box, rng), sign_sequences(loop, box)
+    corners, signs = corner_steps(motions, rng), sign_sequences(loop, motions)
     context.progress("Verifying: fresh searches for the worst sequences")
-    given = [box.nominal[None], *map(np.atleast_2d, known)]
-    found = _search(context, loop, [*corners, *signs], given, attempt)
+    given = motions.admissible([box.nominal, *known])
+    found = _search(context, loop, motions, [*corners, *signs], given, attempt)
     worst = distinct([*given, *found, *signs])
-    sequences = [*worst, *corners, *random_sequences(box, loop.samples, RANDOM_SEQUENCES, rng)]
+    sequences = [*worst, *corners, *random_sequences(motions, loop.samples, RANDOM_SEQUENCES, rng)]
     context.progress(f"Verifying: {len(sequences)} sequences on the true model")
     batches = [loop.run(sequences, "precise").followed()]
     if loop.beyond_horizon:
         length = max(min(_SUSTAINED * loop.samples, _LONGEST), loop.samples)
-        steps = [np.repeat(step, length, axis=0) for step in corners]
+        steps = [np.pad(step, ((0, length - len(step)), (0, 0)), "edge") for step in corners]
+        if motions.steps.any():  # The worst ones too, with a longer wait after an early step.
+            waits = [max(length - len(one), 0) for one in found]
+            steps += [
+                np.pad(s, ((n, 0), (0, 0)), "edge") for s, n in zip(found, waits, strict=True)
+            ]
         batches.append(loop.run(steps, "precise").followed())
     tried = [sequence for runs in batches for sequence in runs.sequences]
     peaks, times = np.vstack([b.peaks for b in batches]), np.vstack([b.times for b in batches])
@@ -61,7 +70,7 @@ def verify_loop(
     cases = tuple(
         WorstCase(peaks[:, row].max(), times[top, row], tried[top]) for row, top in enumerate(tops)
     )
-    every = "all " * (len(corners) == 2**box.free.size)
+    every = "all " * (len(corners) == 2**box.free.size and not box.uncertainty)
     who = controller_name(loop.factory.controller.name)
     instants = "at the samples" if layout.sampled else "between samples too"
     return Verification(
@@ -76,31 +85,45 @@ def verify_loop(
             f"the {who} in the loop under {len(worst)} worst sequences, {every}{len(corners)} "
             f"corner steps and {RANDOM_SEQUENCES} random sequences",
             f"each for {len(tried[0])} samples and the steps for {len(tried[-1])}, {instants}",
+            *_also_checked(loop),
         ),
-        warnings=_warnings(loop),
+        warnings=[*_warnings(loop), *[_UNSETTLED] * (not all(b.settled for b in batches))],
     )
 
 
 def _search(
-    context: Context, loop: Loop, plain: list[Array], known: list[Array], attempt: int
+    context: Context,
+    loop: Loop,
+    motions: Motions,
+    plain: list[Array],
+    known: list[Array],
+    attempt: int,
 ) -> list[Array]:
     """The worst sequences of searches that start afresh, and so may climb other hills.
 
     What the `known` and the found ones add to the `plain` ones shows how rugged the loop is.
     """
-    box, found = Box.of(context.model.layout.disturbances), list[Array]()
+    found = list[Array]()
     peaks = loop.run([*plain, *known], "rough").peaks
     usual, highest = peaks[: len(plain)].max(axis=0), peaks.max(axis=0)
     noise = np.where(loop.kept, np.inf, _TIE * loop.plant.limit_scale)
     for number in range(1, _MAX_SEARCHES + 1):
         stream = attempt * _MAX_SEARCHES + number
         searcher = context.with_part("searcher", "sign_sequences", stream=stream).searcher
-        cases = searcher.search(loop.point, box)
+        cases = searcher.search(loop.point, motions.box)
         found += [case.disturbance for case in cases]
         highest = np.maximum(highest, [case.excess for case in cases])
         if np.any(highest > noise) or np.all(highest + _DOUBT * (highest - usual) <= noise):
             break
     return found
+
+
+def _also_checked(loop: Loop) -> Iterator[str]:
+    layout = loop.plant.layout
+    if names := np.array(layout.disturbances.labels)[loop.motions.settled].tolist():
+        yield f"each after the loop has settled under its first {', '.join(names)}"
+    if loop.variants and loop.factory.variants.are_exact:
+        yield f"the loop's stability at {len(loop.variants)} corners of its uncertain gains"
 
 
 def _warnings(loop: Loop) -> list[str]:

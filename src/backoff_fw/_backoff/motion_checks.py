@@ -31,7 +31,9 @@ def _of_disturbance(context: Context, variable: Variable, motion: Motion) -> Ite
         message = f'limits a disturbance that keeps moving, and this one\'s motion is "{motion}". '
         yield Mistake(f"{key}.max_rate", message + 'Add motion = "any", or remove it.')
     elif context._provides("simulator", "sequences"):
-        roles = ("searcher",) * (has_rate or motion != "any")
+        # A step is a sequence like any other. The loop settles under a constant or a slow ramp.
+        roles = ("simulator",) * (has_rate or motion == "constant")
+        roles += ("searcher",) * (has_rate or motion != "any")
     elif not context.model.layout.states.size:
         why = "A model without states follows a disturbance at once, however fast that moves."
         context._run.leave_out([f"{key}.max_rate"] * has_rate, why)
