@@ -45,4 +45,4 @@ def test_the_steam_plant_from_an_installed_copy(tmp_path, source):
         check=False,
     )
     assert done.returncode == 0, done.stderr
-    assert "Verified safe at an objective of 354.45, against 340.33" in done.stdout
+    assert "one step from rest, at an objective of 354.45 (340.33" in done.stdout

@@ -13,7 +13,7 @@ BACKOFF_FW_API = 1
 
 
 class Direct(BackoffMethod):
-    """Back-off on the true model, against step disturbances."""
+    """Back-off on the true model, against steps, moving signals and constants."""
 
     name = "direct"
     is_default = True

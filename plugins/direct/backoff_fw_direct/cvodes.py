@@ -15,9 +15,9 @@ from backoff_fw.api import Array, Compiled, OperatingPoint, Trajectory, finite, 
 from backoff_fw_direct.interpolation import lagrange_interpolant
 from backoff_fw_direct.kinks import kink_arguments
 from backoff_fw_direct.ode_simulator import STEPS_IN_A_SEGMENT, AcceptedSteps, OdeSimulator
+from backoff_fw_direct.response import BreakdownError, Response
 from backoff_fw_direct.scales import PlantScales
 from backoff_fw_direct.scipy_simulator import Scipy
-from backoff_fw_direct.step_response import BreakdownError, StepResponse
 
 _A_STABLE_ORDER, _HIGHEST_ORDER = 2, 5  # Of BDF.
 _AT_THE_END = 1 - 1e-14  # The last step's time, but for rounding.
@@ -59,7 +59,7 @@ class Cvodes(OdeSimulator):
     """CVODES and IDAS, with exact sensitivities."""
 
     name = "cvodes"
-    provides = frozenset({"exact_gradients"})
+    provides = OdeSimulator.provides | {"exact_gradients"}
 
     def simulate(self, point: OperatingPoint, disturbance: Array) -> Trajectory:
         try:
@@ -78,16 +78,17 @@ class Cvodes(OdeSimulator):
         return path
 
     def integrate(
-        self, response: StepResponse, start: Array, span: tuple[float, float], a_stable: bool
+        self, response: Response, start: Array, span: tuple[float, float], a_stable: bool
     ) -> AcceptedSteps:
         length, recorder, trouble = span[1] - span[0], self._recorder, ""
         integrator = self._integrators(self.scales, span[1] <= self.scales.horizon, a_stable)
         rest, swing = response.point.rest, response.swing
-        rows = self._residual_sizes(start, response.held, swing)
+        held = response.held_at(span[0])
+        rows = self._residual_sizes(start, held, swing)
         recorder.steps = bytearray()
         try:
             with quietly():
-                parameters = np.concatenate([response.held, rest, swing, rows, [length]])
+                parameters = np.concatenate([held, response.slope, rest, swing, rows, [length]])
                 integrator((start - rest) / swing, parameters)
         except RuntimeError as error:
             trouble = _reason(error)
@@ -100,9 +101,7 @@ class Cvodes(OdeSimulator):
         values = rest + swing * rows[fresh, 1:]
         return AcceptedSteps(time[fresh], values, "" if "TOO_MUCH_WORK" in trouble else trouble)
 
-    def dense_output(
-        self, response: StepResponse, steps: AcceptedSteps
-    ) -> Callable[[Array], Array]:
+    def dense_output(self, response: Response, steps: AcceptedSteps) -> Callable[[Array], Array]:
         return lagrange_interpolant(steps.time, steps.values)
 
     def gradient(
@@ -111,6 +110,8 @@ class Cvodes(OdeSimulator):
         if found := self._taken_over(point):
             return found[0].gradient(found[1], disturbance, constraint, time)
         self.context.counts["gradients"] += 1
+        if not self.is_plain_step(disturbance):
+            return super().gradient(point, disturbance, constraint, time)
         if time == 0 or not point.states.size:
             return self.algebra.slopes_at_start(point, disturbance, constraint)
         count, held = point.decisions.size, self.algebra.hold(point, disturbance)
@@ -180,12 +181,15 @@ class Cvodes(OdeSimulator):
         origin, swing = ca.SX.sym("origin", size), ca.SX.sym("swing", size)
         rows, length = ca.SX.sym("rows", z.numel()), ca.SX.sym("length")
         plant = ca.Function("plant", [self._variables, algebra.held], list(algebra.values[:2]))
-        rates, residuals = plant(origin + swing * ca.vertcat(x, z), algebra.held)
+        time, slope = ca.SX.sym("t"), ca.SX.sym("slope", algebra.layout.disturbances.size)
+        drift = ca.vertcat(ca.SX(algebra.layout.decisions.size, 1), slope, ca.SX(size, 1))
+        held = algebra.held + drift * (length * time)
+        rates, residuals = plant(origin + swing * ca.vertcat(x, z), held)
         return {
-            "t": ca.SX.sym("t"),
+            "t": time,
             "x": x,
             "z": z,
-            "p": ca.vertcat(algebra.held, origin, swing, rows, length),
+            "p": ca.vertcat(algebra.held, slope, origin, swing, rows, length),
             "ode": length * rates / swing[: x.numel()],
             "alg": residuals / rows,
         }
@@ -267,7 +271,7 @@ class Cvodes(OdeSimulator):
         end = integrator(
             x0=(shift / swing)[:states],
             z0=((ca.vertcat(origin[:states], unknowns) - origin) / swing)[states:size, 0],
-            p=ca.vertcat(moved, origin, swing, rows, length),
+            p=ca.vertcat(moved, ca.DM.zeros(layout.disturbances.size), origin, swing, rows, length),
         )
         excess = ca.Function(
             "excess", [self._variables, self.algebra.held], [self.algebra.values.excess]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from attrs import evolve, frozen
@@ -15,17 +15,19 @@ from backoff_fw.api import (
     BackoffSettings,
     Context,
     OperatingPoint,
+    Signal,
     SimulationError,
     Simulator,
     Trajectory,
     finite,
     option,
 )
-from backoff_fw_direct.path_constraints import PathConstraints, with_samples
-from backoff_fw_direct.peaks import find_peaks
+from backoff_fw_direct.adjoint import AdjointFactory, History
+from backoff_fw_direct.path_constraints import PathConstraints
+from backoff_fw_direct.pieces import Piece, joined, straight_pieces
+from backoff_fw_direct.response import BreakdownError, Response, RunawayError
 from backoff_fw_direct.scales import PlantScales, measure_scales
 from backoff_fw_direct.stand_in import StandIn
-from backoff_fw_direct.step_response import BreakdownError, RunawayError, StepResponse
 
 STEPS_IN_A_SEGMENT = 800  # Between segments the clock is read, and an oscillation is noticed.
 _STEPS_IF_DRIVEN = 2000  # A clock can bring on a pulse that no error estimate sees coming.
@@ -44,6 +46,7 @@ _CREST_CHANGE, _ROUGH_DRIFT = 3e-3, 0.02
 _RIPPLE_STEPS, _RIPPLE_TOLERANCES, _LARGEST_RIPPLE = 50, 1e3, 5e-3
 _VERY_STIFF = 1e6  # Fastest time constants in a horizon, from which a switch may be the cause.
 _TRIAL_SHARES = 0.6, 0.95  # Of the ranges: large steps, uneven so that their effects do not cancel.
+_REMEMBERED = 8  # Responses to signals. Each is asked for again, for its gradient or as a start.
 _TRIAL_SEGMENTS = 5  # A trial run needs only the size of a response.
 # A swing far below its guess was measured with too loose a tolerance, and is measured again.
 _FAR_BELOW, _MAX_CALIBRATIONS = 1e-2, 6
@@ -76,6 +79,7 @@ class OdeSimulator(Simulator):
     """A subclass integrates one segment of time, and interpolates between its steps."""
 
     needs = frozenset({"continuous_model"})
+    provides = frozenset({"motions"})
     Options = IntegratorOptions
     steps_in_horizon = 20  # At least. With fewer, the interpolation between them is poor.
     scales: PlantScales
@@ -87,10 +91,14 @@ class OdeSimulator(Simulator):
         self._point: OperatingPoint | None = None
         self._exact: OdeSimulator | None = None
         self.stand_in: StandIn | None = StandIn(self)
+        # Where only steady states count, it does not matter how the plant came to them.
+        self._constant = context.box.having("constant") & self._settings.transients
+        self._settled = lru_cache(maxsize=_REMEMBERED)(self._settle_under)
+        self._response = lru_cache(maxsize=_REMEMBERED)(self._respond_to)
 
     @abstractmethod
     def integrate(
-        self, response: StepResponse, start: Array, span: tuple[float, float], a_stable: bool
+        self, response: Response, start: Array, span: tuple[float, float], a_stable: bool
     ) -> AcceptedSteps:
         """The steps after `start`: over the span, or the first `STEPS_IN_A_SEGMENT` of them.
 
@@ -98,9 +106,7 @@ class OdeSimulator(Simulator):
         """
 
     @abstractmethod
-    def dense_output(
-        self, response: StepResponse, steps: AcceptedSteps
-    ) -> Callable[[Array], Array]:
+    def dense_output(self, response: Response, steps: AcceptedSteps) -> Callable[[Array], Array]:
         """The states and unknowns at any times."""
 
     @cached_property
@@ -141,37 +147,86 @@ class OdeSimulator(Simulator):
         stand_in = (self._exact or self).stand_in
         return stand_in.at(point) if stand_in and stand_in.is_needed else None
 
+    def gradient(
+        self, point: OperatingPoint, disturbance: Array, constraint: int, time: float
+    ) -> tuple[Array, Array]:
+        box = self.context.box
+        # The end of a ramp moves with the size of its step, which the adjoint does not see.
+        has_ramps = disturbance.ndim == 1 and np.isfinite(box.max_rate).any()
+        if has_ramps or self.is_plain_step(disturbance):
+            return super().gradient(point, disturbance, constraint, time)
+        signal, path = Signal.of(disturbance, box), self.simulate(point, disturbance)
+        return self._adjoint.at(point).gradient(History.of(signal, path, constraint), constraint)
+
+    def is_plain_step(self, scenario: Array) -> bool:
+        """Whether a scenario is one jump from the operating point."""
+        has_ramps = np.isfinite(self.context.box.max_rate).any()
+        is_static = not self.model.layout.states.size
+        return is_static or not (scenario.ndim > 1 or has_ramps or self._constant.any())
+
     def _simulate(self, point: OperatingPoint, disturbance: Array) -> Trajectory:
         if self.stand_in is None:
             self.context.counts["regularized_simulations"] += 1
         self.calibrate(point)
-        scales, beyond, constraints = self.scales, self._settings.beyond_horizon, self._constraints
-        response = StepResponse(self.algebra, point, disturbance, self.swing)
-        self._refuse_rest_on_a_ramp(response, response.start, 0)
-        steps = self._integrate_until(response, scales.end if beyond else scales.horizon)
-        self._refuse_rest_on_a_ramp(response, steps.values[-1], steps.time[-1])
-        time, values, dense = steps.time, steps.values, self.dense_output(response, steps)
-        if not constraints.are_affine:
-            kinks = constraints.kink_times(time, values, response.held, dense)
-            time, values = with_samples(time, values, scales.horizon, dense, kinks)
-        excess = constraints(values, response.held)
-        if not np.isfinite(excess).all():
-            first = int(np.argmin(np.isfinite(excess).all(axis=1)))
-            raise response.failure(values[first], time[first], "it diverges")
-        is_quick = self.is_rough and constraints.are_affine
-        excess_at = None if is_quick else lambda times: constraints(dense(times), response.held)
+        if disturbance.ndim == 1:
+            return self._follow(point, disturbance)
+        return self._response(point, np.asarray(disturbance, float).tobytes())
+
+    def _respond_to(self, point: OperatingPoint, table: bytes) -> Trajectory:
+        return self._follow(point, np.frombuffer(table).reshape(-1, 1 + self._constant.size))
+
+    def _follow(self, point: OperatingPoint, scenario: Array) -> Trajectory:
+        """Piece by piece, as an integrator must start afresh at each jump and corner."""
+        box, scales, beyond = self.context.box, self.scales, self._settings.beyond_horizon
+        signal, earlier = Signal.of(scenario, box), list[Piece]()
+        response = Response.at_rest(self.algebra, point, scenario, self.swing)
+        response = self._before(response, np.where(self._constant, signal.values[0], box.nominal))
+        values, time = response.start, 0.0
+        for start, slope, length in straight_pieces(signal):
+            response = response.then(values, time, start, slope)
+            earlier.append(self._piece(response, length, may_end_early=False))
+            values, time = earlier[-1].values[-1], length
+        response = response.then(values, time, signal.values[-1])
+        piece = self._piece(response, scales.end if beyond else scales.horizon)
         noise = _GLOBAL_ERROR * self.options.tolerance
-        peak, peak_time = find_peaks(time, excess, excess_at, noise)
-        states, unknowns = np.hsplit(values, [point.states.size])
-        path = Trajectory(
-            time=time,
-            states=states,
-            unknowns=unknowns,
-            excess=excess,
-            peak=peak,
-            peak_time=peak_time,
+        path = piece.path(self._constraints, noise, is_rough=self.is_rough)
+        path = response.with_ending(path, scales, beyond)
+        if not earlier:
+            return path
+        knots = np.unique(signal.time)
+        return joined(earlier, path, knots, self._constraints, noise, is_rough=self.is_rough)
+
+    def _before(self, rest: Response, constants: Array) -> Response:
+        if np.array_equal(constants, rest.disturbance):
+            return rest
+        try:
+            start = self._settled(rest.point, tuple(constants))
+        except SimulationError as error:
+            error.disturbance = rest.scenario
+            raise
+        return evolve(rest, start=start, disturbance=constants)
+
+    def _settle_under(self, point: OperatingPoint, constants: tuple[float, ...]) -> Array:
+        """The disturbances creep to their values, so that the plant keeps to its branch."""
+        goal, end = np.array(constants), self.scales.end
+        ramp = Response.at_rest(self.algebra, point, goal, self.swing)
+        ramp = evolve(ramp, slope=(goal - ramp.disturbance) / end, began=-3 * end)
+        level = ramp.then(self._integrate_until(ramp, end, False).values[-1], end, goal)
+        path = self._piece(level, end).path(self._constraints, 0, is_rough=True)
+        restless = level.with_ending(path, self.scales, beyond_horizon=True).restless
+        # A clock or a totaliser never settles. It starts as it would without the constants.
+        states = np.where(
+            np.isin(self.model.layout.states.labels, restless), point.states, path.states[-1]
         )
-        return response.with_ending(path, scales, beyond)
+        unknowns = self.algebra.solve(states, path.unknowns[-1], level.held)
+        return np.concatenate([states, path.unknowns[-1] if unknowns is None else unknowns])
+
+    def _piece(self, response: Response, end: float, may_end_early: bool = True) -> Piece:
+        self._refuse_rest_on_a_ramp(response, response.start, 0)
+        steps = self._integrate_until(response, end, may_end_early)
+        self._refuse_rest_on_a_ramp(response, steps.values[-1], steps.time[-1])
+        found = steps.time, steps.values, self.dense_output(response, steps)
+        return Piece.of(response, found, self._constraints, self.scales.horizon)
 
     def longest_step(self) -> float:
         """Within the horizon."""
@@ -210,7 +265,8 @@ class OdeSimulator(Simulator):
     def _trial_swing(self, point: OperatingPoint, disturbance: Array) -> Array:
         seen, horizon = np.zeros(point.rest.size), self.scales.horizon
         try:
-            response = StepResponse(self.algebra, point, disturbance, self.swing)
+            rest = Response.at_rest(self.algebra, point, disturbance, self.swing)
+            response = rest.then(point.rest, 0, disturbance)
         except SimulationError:
             return seen
         now, start = 0.0, response.start
@@ -224,8 +280,10 @@ class OdeSimulator(Simulator):
             now, start = end, values[-1]
         return seen
 
-    def _integrate_until(self, response: StepResponse, end: float) -> AcceptedSteps:
-        """Segment by segment from time zero; short of `end` if the plant goes on oscillating."""
+    def _integrate_until(
+        self, response: Response, end: float, may_end_early: bool
+    ) -> AcceptedSteps:
+        """Segment by segment from time zero. It `may_end_early` on a lasting oscillation."""
         horizon, now, start = self.scales.horizon, 0.0, response.start
         segments, a_stable = [AcceptedSteps(np.zeros(1), start[None])], False
         steps = restarts = past_horizon = 0
@@ -234,6 +292,8 @@ class OdeSimulator(Simulator):
             target = end if now >= horizon else now + self.longest_segment()
             if now < horizon < target + _SLIVER * self.longest_step():
                 target = horizon
+            if target + _SLIVER * self.longest_step() > end:
+                target = end
             segment = self.integrate(response, start, (now, target), a_stable)
             creeps = np.count_nonzero(segment.time < _CREEP * now) > STEPS_IN_A_SEGMENT / 2
             if segment.time.size:
@@ -244,7 +304,7 @@ class OdeSimulator(Simulator):
                 raise response.breakdown(start, now, segment.trouble)
             ran_out = now < target and not segment.trouble
             steps += ran_out * STEPS_IN_A_SEGMENT
-            if now < horizon and steps >= self.options.max_steps:
+            if (now < horizon or not may_end_early) and steps >= self.options.max_steps:
                 raise response.out_of_steps(segment.values, now)
             ripples = ran_out and self._only_ripples(segment.values)
             if ripples and a_stable and self.is_rough:
@@ -252,7 +312,7 @@ class OdeSimulator(Simulator):
             if ripples:
                 self._refuse_ramps(response, segment.values[-_RIPPLE_STEPS:], now)
             a_stable = ripples and not a_stable
-            past_horizon += ran_out and target > horizon
+            past_horizon += ran_out and target > horizon and may_end_early
             windows, pending = divmod(past_horizon, _SEGMENTS_IN_A_WINDOW)
             if ran_out and windows and not pending:
                 window = np.vstack([s.values for s in segments[-_SEGMENTS_IN_A_WINDOW:]])
@@ -265,16 +325,17 @@ class OdeSimulator(Simulator):
             interpolants=[piece for segment in segments for piece in segment.interpolants],
         )
 
-    def _refuse_rest_on_a_ramp(self, response: StepResponse, row: Array, time: float) -> None:
+    def _refuse_rest_on_a_ramp(self, response: Response, row: Array, time: float) -> None:
         """There an integrator can stick unnoticed, as all of Newton's corrections seem small."""
         states, unknowns = np.split(row, [response.point.states.size])
-        own_rates = finite(self.algebra.state_matrix(states, unknowns, response.held).diagonal())
+        held = response.held_at(time)
+        own_rates = finite(self.algebra.state_matrix(states, unknowns, held).diagonal())
         if abs(own_rates).max() * self.scales.horizon > _VERY_STIFF:
             self._refuse_ramps(response, row[None], time)
 
-    def _refuse_ramps(self, response: StepResponse, rows: Array, time: float) -> None:
+    def _refuse_ramps(self, response: Response, rows: Array, time: float) -> None:
         stand_in = (self._exact or self).stand_in
-        if stand_in and stand_in.differs(response.point, rows, response.held):
+        if stand_in and stand_in.differs(response.point, rows, response.held_at(time)):
             raise response.gave_up(time, "a switch is too steep")
 
     def _only_ripples(self, values: Array) -> bool:
@@ -296,3 +357,7 @@ class OdeSimulator(Simulator):
     @cached_property
     def _constraints(self) -> PathConstraints:
         return PathConstraints(self.algebra)
+
+    @cached_property
+    def _adjoint(self) -> AdjointFactory:
+        return AdjointFactory(self.context, self.algebra)

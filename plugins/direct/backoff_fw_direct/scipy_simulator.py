@@ -11,7 +11,7 @@ from attrs import evolve
 
 from backoff_fw.api import Array, OperatingPoint, Trajectory, finite
 from backoff_fw_direct.ode_simulator import STEPS_IN_A_SEGMENT, AcceptedSteps, OdeSimulator
-from backoff_fw_direct.step_response import StepResponse
+from backoff_fw_direct.response import Response
 
 # The first step: in the fastest time constant, and at least in the time gone by, against rounding.
 _FIRST_STEP, _LEAST_FIRST_STEP = 1e-5, 1e-10
@@ -26,7 +26,7 @@ class Scipy(OdeSimulator):
     steps_in_horizon = 100  # More than the first simulator, to see what that steps over.
 
     def integrate(
-        self, response: StepResponse, start: Array, span: tuple[float, float], a_stable: bool
+        self, response: Response, start: Array, span: tuple[float, float], a_stable: bool
     ) -> AcceptedSteps:
         from scipy.integrate import LSODA, Radau
 
@@ -36,33 +36,34 @@ class Scipy(OdeSimulator):
         return steps
 
     def _steps(
-        self, method: Any, response: StepResponse, start: Array, span: tuple[float, float]
+        self, method: Any, response: Response, start: Array, span: tuple[float, float]
     ) -> AcceptedSteps:
-        size, algebra, held = response.point.states.size, self.algebra, response.held
+        size, algebra = response.point.states.size, self.algebra
         origin, swing, unknowns = response.point.states, response.swing[:size], start[size:]
 
-        def complete(scaled: Array) -> tuple[Array, Array]:
-            states = origin + swing * scaled
+        def complete(time: float, scaled: Array) -> tuple[Array, Array, Array]:
+            states, held = origin + swing * scaled, response.held_at(time)
             solved = algebra.solve(states, unknowns, held)
-            return states, np.full(unknowns.size, np.nan) if solved is None else solved
+            return states, np.full(unknowns.size, np.nan) if solved is None else solved, held
 
-        def rates(_: float, scaled: Array) -> Array:
-            return np.asarray(algebra.evaluate(*complete(scaled), held)[0] / swing)
+        def rates(time: float, scaled: Array) -> Array:
+            return np.asarray(algebra.evaluate(*complete(time, scaled))[0] / swing)
 
-        def jacobian(_: float, scaled: Array) -> Array:
-            matrix = algebra.state_matrix(*complete(scaled), held)
+        def jacobian(time: float, scaled: Array) -> Array:
+            matrix = algebra.state_matrix(*complete(time, scaled))
             return finite(matrix * swing / swing[:, None])
 
         times: list[float] = []
         rows, interpolants, trouble = [], [], ""
         tolerance = self.options.tolerance
+        first_step = max(_FIRST_STEP / self.scales.fastest, _LEAST_FIRST_STEP * span[0])
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             solver = method(
                 rates,
                 span[0],
                 (start[:size] - origin) / swing,
                 span[1],
-                first_step=max(_FIRST_STEP / self.scales.fastest, _LEAST_FIRST_STEP * span[0]),
+                first_step=min(first_step, span[1] - span[0]),
                 max_step=self.longest_step() if span[1] <= self.scales.horizon else np.inf,
                 rtol=tolerance,
                 atol=tolerance,
@@ -73,7 +74,7 @@ class Scipy(OdeSimulator):
                     trouble = solver.step() or ""
                 except ValueError:
                     trouble = "the rates give no number"
-                states, unknowns = complete(solver.y)
+                states, unknowns, _ = complete(solver.t, solver.y)
                 row = np.concatenate([states, unknowns])
                 if trouble or not np.isfinite(row).all() or solver.t <= solver.t_old:
                     trouble = trouble or "no step succeeds"
@@ -84,12 +85,10 @@ class Scipy(OdeSimulator):
         values = np.reshape(rows, (len(rows), start.size))
         return AcceptedSteps(np.array(times), values, trouble, interpolants)
 
-    def dense_output(
-        self, response: StepResponse, steps: AcceptedSteps
-    ) -> Callable[[Array], Array]:
+    def dense_output(self, response: Response, steps: AcceptedSteps) -> Callable[[Array], Array]:
         from scipy.integrate import OdeSolution
 
-        time, values, held, origin = steps.time, steps.values, response.held, response.point.states
+        time, values, origin = steps.time, steps.values, response.point.states
         scaled, size = OdeSolution(time, steps.interpolants), origin.size
 
         def at(times: Array) -> Array:
@@ -97,7 +96,7 @@ class Scipy(OdeSimulator):
             if size == values.shape[1]:
                 return np.asarray(states)
             guesses = values[np.minimum(np.searchsorted(time, times), len(time) - 1), size:]
-            solved = [self.algebra.solve(x, z, held) for x, z in zip(states, guesses, strict=True)]
+            solved = list(map(self.algebra.solve, states, guesses, map(response.held_at, times)))
             return np.hstack(
                 [states, [g if z is None else z for g, z in zip(guesses, solved, strict=True)]]
             )

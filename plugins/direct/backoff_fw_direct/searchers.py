@@ -19,9 +19,11 @@ from backoff_fw.api import (
     distinct,
     option,
 )
+from backoff_fw_direct.adjoint import AdjointFactory
 from backoff_fw_direct.kinks import DisturbanceKinks, KinksInBox
 from backoff_fw_direct.local_search import LocalSearch
 from backoff_fw_direct.peak_function import PeakFunction
+from backoff_fw_direct.signal_search import SignalSearch
 
 _MAX_CORNER_DISTURBANCES = 12  # Their 4096 corners are simulated in every round.
 # Up to so many disturbances, every corner is tried and the samples are dense enough to show maxima.
@@ -72,13 +74,16 @@ class GradientOptions:
         True, doc="Whether to predict the worst corners, above four disturbances."
     )
     stream: int = option(0, at_least=0, doc="Another number draws other samples.")
+    glance: int = option(
+        0, at_least=0, doc="Above zero, tries a signal or two on only so many limits, and no steps."
+    )
 
 
 class Gradient(WorstCaseSearcher):
-    """Samples the box, then follows the gradient from each local maximum among the samples."""
+    """Samples the box, then follows the gradient from each local maximum; then over signals."""
 
     name = "gradient"
-    provides = frozenset({"inner_worst_cases"})
+    provides = frozenset({"inner_worst_cases", "motions"})
     Options = GradientOptions
 
     def __init__(self, context: Context, options: GradientOptions) -> None:
@@ -88,7 +93,19 @@ class Gradient(WorstCaseSearcher):
     def search(
         self, point: OperatingPoint, box: Box, starts: Sequence[Array] = ()
     ) -> tuple[WorstCase, ...]:
-        return self._worst_steps(point, box, starts)
+        glance, keeps_moving = self.options.glance, box.having("any").any() and point.states.size
+        if not keeps_moving or "sequences" in self.context.simulator.provides:
+            return self._worst_steps(point, box, starts)
+        if glance:
+            return SignalSearch(self._adjoints, point, box, starts).glance(glance)
+        steps = self._worst_steps(point, box, [w for w in starts if not box.is_signal(w)])
+        known = [*(case.disturbance for case in steps), *filter(box.is_signal, starts)]
+        signals = SignalSearch(self._adjoints, point, box, known).run()
+        return tuple(a if a.excess >= b.excess else b for a, b in zip(steps, signals, strict=True))
+
+    @cached_property
+    def _adjoints(self) -> AdjointFactory:
+        return AdjointFactory(self.context, self.context.simulator.algebra)
 
     def _worst_steps(
         self, point: OperatingPoint, box: Box, starts: Sequence[Array]

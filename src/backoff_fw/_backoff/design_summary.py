@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from backoff_fw._backoff.claim import saved_claim
 from backoff_fw._summary import Note, Table, show
 
 _MOST_VALUES, _MOST_NAMED = 8, 4  # Values and limits that fit a line.
@@ -44,6 +45,7 @@ def blocks(
 def index_headline(result: Mapping[str, Any]) -> str:
     """For a study without an objective."""
     verdict = "Verified safe" if result["status"] == "solved" else "NOT safe"
+    verdict += f" against {saved_claim(result)}"
     return f"{verdict}, with a flexibility index of {_index(result)} {result['message']}".strip()
 
 

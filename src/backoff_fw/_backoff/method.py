@@ -15,6 +15,7 @@ from backoff_fw._backoff.design_checks import design_mistakes
 from backoff_fw._backoff.flexibility import SMALLEST_FACTOR, WHOLE, with_scaled_disturbances
 from backoff_fw._backoff.motion_checks import motion_mistakes
 from backoff_fw._backoff.nominal import NominalSearch, nominal_optimum
+from backoff_fw._backoff.other_motions import against_steps, look_at_signals
 from backoff_fw._backoff.outer_loop import find_verified, has_surrogate, verify_decisions
 from backoff_fw._backoff.recourse_optimizer import find_with_recourse
 from backoff_fw._backoff.recourse_verification import verify_recourse
@@ -137,6 +138,12 @@ class BackoffMethod(Method):
         for warning in check.warnings if check else ():
             context.warn(warning)
         found = result_keys.backoff_values(context, nominal, candidate, check)
+        if type(self).verify_point is BackoffMethod.verify_point:
+            if check and check.passed:
+                found |= look_at_signals(context, check, candidate.prices)
+            if nominal and candidate.status in ("solved", "infeasible"):
+                start = point if point and check else nominal
+                found |= against_steps(context, nominal, start.decisions, self.find)
         return Answer(candidate.status, found, candidate.message)
 
     def _best(self, context: Context, search: NominalSearch, first: Callable[[], Found]) -> Found:

@@ -43,7 +43,7 @@ def _of_disturbance(context: Context, variable: Variable, motion: Motion) -> Ite
     elif motion == "any" and not settings.beyond_horizon:
         message = 'is "any", which holds however long a signal lasts, but study.beyond_horizon = '
         yield Mistake(f"{key}.motion", message + "false ends at the horizon. Remove one of them.")
-    elif motion != "step":
+    elif motion != "step" and settings.transients:
         roles = ("simulator", "searcher") if motion == "any" else ("simulator",)
     if roles and has_surrogate(context):
         message = "cannot be held on an approximation, which is fitted to steps. "

@@ -95,7 +95,8 @@ def _with_violations(
             continue
         scenarios.append(worst)
         known = [*problem.scenarios, *(c.disturbance for c in candidate.worst_cases[row : row + 1])]
-        if any(w.shape == worst.shape and np.all(abs(worst - w) <= nearness) for w in known):
+        near = 0 if problem.box.is_signal(worst) else nearness
+        if any(w.shape == worst.shape and np.all(abs(worst - w) <= near) for w in known):
             tightening[row] += case.excess + passing / 2
         elif not has_surrogate(context):
             with suppress(SimulationError):

@@ -13,7 +13,7 @@ from backoff_fw._backoff.nominal import NominalSearch, warn_of_local_optima
 from backoff_fw._backoff.survey import Sample
 from backoff_fw._backoff.verification import Verification, excess_scales
 from backoff_fw._backoff.worst_point import WorstPoint, cost_under
-from backoff_fw._errors import SimulationError, StudyError, TimeLimitError
+from backoff_fw._errors import SimulationError, SolverError, StudyError, TimeLimitError
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
 from backoff_fw._plugins.records import Candidate, WorstCase
@@ -75,7 +75,7 @@ def _better_answers(
         try:
             with context._run.warnings_apart() as warnings:
                 other, check = find(context, start)
-        except StudyError:  # It left the domain from there, which the first start did not.
+        except (StudyError, SolverError):  # Such a fault of this start leaves the first answer.
             continue
         if other.status != "solved" or other.point is None or check is None:
             context.check_time()

@@ -10,12 +10,14 @@ import numpy as np
 from attrs import evolve
 
 from backoff_fw._arrays import Array
+from backoff_fw._backoff.claim import holds_against
 from backoff_fw._backoff.verification import NEARLY_BINDING, PASSING_VIOLATION, Verification
 from backoff_fw._backoff.worst_point import WorstPoint
 from backoff_fw._errors import SimulationError, TimeLimitError
 from backoff_fw._models.layout import Layout
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
+from backoff_fw._plugins.disturbances import Box
 from backoff_fw._plugins.interfaces import Simulator
 from backoff_fw._plugins.records import Candidate, Trajectory, WorstCase
 from backoff_fw._study.settings import BackoffSettings
@@ -42,6 +44,7 @@ def backoff_values(
         "cost": None if cost is None else max(cost, 0.0),
         "constraints": _constraints(layout, cases, None if infeasible else candidate.prices, check),
         "verification": _verification(check),
+        "holds_against": holds_against(context),
         "maximize": layout.maximize,
         "units": {v.name: v.unit for v in (*layout.decisions, *layout.disturbances) if v.unit},
         "trajectories": _trajectories(context, nominal, check) if check else [],
@@ -114,8 +117,11 @@ def _constraints(
 
 
 def _case(layout: Layout, case: WorstCase) -> dict[str, Any]:
-    """The disturbance, and with recourse the setting under it."""
-    found = {"disturbance": _disturbance(layout, case.disturbance)}
+    """The disturbance, a signal's times, and with recourse the setting under it."""
+    found: dict[str, Any] = {}
+    if Box.of(layout.disturbances).is_signal(scenario := case.disturbance):
+        found["signal_time"], scenario = scenario[:, 0], scenario[:, 1:]
+    found["disturbance"] = _disturbance(layout, scenario)
     if case.decisions is not None:
         values = layout.decisions.by_name(case.decisions)
         found["adjusted"] = {u.name: values[u.name] for u in layout.decisions if u.adjustable}

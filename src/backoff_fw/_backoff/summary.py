@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from backoff_fw._backoff import design_summary
+from backoff_fw._backoff.claim import saved_claim
 from backoff_fw._backoff.result_keys import LONG_AFTER
 from backoff_fw._backoff.verification import PASSING_VIOLATION
 from backoff_fw._summary import Chart, Note, Series, Summary, Table, show
@@ -91,27 +92,32 @@ def _headline(result: Mapping[str, Any], tightest: list[LimitEntry]) -> str:
     kind = "a worst-case objective" if "worst_case" in result["backoff"] else "an objective"
     held = f"Binding: {_names(binding)}." if binding else "No limit binds."
     return (
-        f"Verified safe at {kind} of {show(safe, digits)}, against {show(nominal, digits)} "
-        f"at the nominal optimum: safety costs {show(cost, 4)}{share}. {held} {message}"
+        f"Verified safe against {saved_claim(result)}, at {kind} of {show(safe, digits)} "
+        f"({show(nominal, digits)} at the nominal optimum): safety costs {show(cost, 4)}{share}. "
+        f"{held} {message}"
     ).strip()
 
 
 def _verdict(result: Mapping[str, Any], tightest: list[LimitEntry]) -> str:
+    against = f"against {saved_claim(result)}"
     if not tightest:
-        opening = "This point is NOT safe." if result["safe"] is False else "No answer."
+        opening = f"This point is NOT safe {against}." if result["safe"] is False else "No answer."
         return f"{opening} {result['message']}"
     first = tightest[0]
     size = f"{show(abs(_margin(first)), 4)} {first['unit']}".strip()
     if result["safe"]:
-        return f"This point is verified safe. The tightest limit is {first['name']}, {size} away."
-    return f"This point is NOT safe: it breaks {first['name']} by {size}, {_when(result, first)}."
+        room = f"The tightest limit is {first['name']}, {size} away."
+        return f"This point is verified safe {against}. {room}"
+    breach = f"it breaks {first['name']} by {size}, {_when(result, first)}"
+    return f"This point is NOT safe {against}: {breach}."
 
 
 def _infeasible(result: Mapping[str, Any]) -> str:
+    against = f"against {saved_claim(result)}"
     sentences = [
-        "No operating point is safe (proven)."
+        f"No operating point is safe {against} (proven)."
         if result.get("proven")
-        else "No safe operating point was found (a local search, not a proof)."
+        else f"No safe operating point was found {against} (a local search, not a proof)."
     ]
     if (index := result.get("flexibility_index")) is not None:
         sentences.append(

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from attrs import evolve, field, frozen
 
 from backoff_fw._arrays import Array, distinct, or_one
+from backoff_fw._backoff.fresh_signals import fresh_signals
 from backoff_fw._backoff.iterate import require_stable
 from backoff_fw._errors import SimulationError
 from backoff_fw._models.algebraic import Algebra
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
+from backoff_fw._plugins.interfaces import Simulator
 from backoff_fw._plugins.records import Trajectory, WorstCase
+from backoff_fw._study.settings import BackoffSettings
 
 PASSING_VIOLATION = 1e-6  # Of a limit: a hundred times the integrators' tolerance.
 
@@ -67,7 +71,7 @@ def excess_scales(algebra: Algebra, point: OperatingPoint, swing: Array) -> Arra
 def verify_steps(
     context: Context, point: OperatingPoint, known: Sequence[Array], attempt: int
 ) -> Verification:
-    """Check a point under the `known` steps and fresh ones. The study's parts have no say here."""
+    """Check a point under the `known` scenarios and fresh ones. The study's parts have no say."""
     context = context.with_part("simulator", "cvodes").with_part("analyzer", "eigenvalues")
     # Where every corner is listed, the search need not look for them.
     predict = context.box.free.size > _MAX_LISTED_DISTURBANCES
@@ -95,7 +99,8 @@ class _StepVerifier:
         regularized = context.counts["regularized_simulations"]
         box, is_listed = self._box, self._free.size <= _MAX_LISTED_DISTURBANCES
         corners = box.corners() if is_listed else box.random_corners(self._rng, _RANDOM_CORNERS)
-        self._screen([box.nominal, *known, *corners, *box.latin_hypercube(self._rng, self._inside)])
+        steps = [scenario for scenario in known if not box.is_signal(scenario)]
+        self._screen([box.nominal, *steps, *corners, *box.latin_hypercube(self._rng, self._inside)])
         scales = excess_scales(context.simulator.algebra, point, np.ptp(self._peaks, axis=0))
         shares = np.max(self._peaks, axis=0) / scales
         tightest = [row for row in np.argsort(-shares) if np.ptp(self._peaks, axis=0)[row] > 0]
@@ -104,7 +109,8 @@ class _StepVerifier:
             self._screen(self._lines_through(centre))
         context.progress("Verifying: a fresh search for the worst cases")
         starts = distinct([*known, *map(self._worst_tried, range(scales.size))])
-        cases = list(context.searcher.search(point, self._box, starts))
+        signals, worst_signals = self._try_signals()
+        cases = list(context.searcher.search(point, self._box, [*starts, *worst_signals]))
         responses, gap = self._repeat(cases, scales)
         excess = np.array([case.excess for case in cases])
         every = "every corner" if is_listed else f"{len(corners)} corners"
@@ -117,7 +123,8 @@ class _StepVerifier:
             scales=scales,
             checked=(
                 f"{every} of the disturbance box and points inside it",
-                "a fresh gradient search",
+                *[f"{signals} square waves and random signals in SciPy"] * bool(signals),
+                "a fresh gradient search" + ", over signals too" * bool(signals),
                 f"the tightest cases again in SciPy (the two agree to {gap:.0e} of the limit)",
                 *(["the eigenvalues at rest"] if point.states.size else []),
                 *[_REGULARIZED] * (context.counts["regularized_simulations"] > regularized),
@@ -125,6 +132,23 @@ class _StepVerifier:
             warnings=[_warning(ending, sorted(names)) for ending, names in self._restless.items()],
             details={"simulator_gap": gap},
         )
+
+    @cached_property
+    def _second(self) -> Simulator:
+        return self._context.with_part("simulator", "scipy").simulator
+
+    def _try_signals(self) -> tuple[int, list[Array]]:
+        """How many fresh signals the second simulator ran, and the worst for each constraint."""
+        context, point, box = self._context, self._point, self._box
+        if not (point.states.size and box.having("any").any()):
+            return 0, []
+        context.progress("Verifying: square waves and random signals")
+        horizon = context.settings_as(BackoffSettings).horizon or 1.0
+        signals = fresh_signals(context.simulator.algebra, point, box, horizon, self._rng)
+        peaks, times = self._second.rough.peaks(point, signals)
+        self._peaks += list(peaks)
+        self._tried += signals
+        return len(signals), distinct(c.disturbance for c in WorstCase.among(signals, peaks, times))
 
     def _lines_through(self, centre: Array) -> list[Array]:
         """One disturbance at a time across its range, where a bump would add to the worst case."""
@@ -153,8 +177,7 @@ class _StepVerifier:
 
     def _repeat(self, cases: list[WorstCase], scales: Array) -> tuple[dict[int, Trajectory], float]:
         """Run the tightest cases on the second simulator, and keep the worse of the two."""
-        first = self._context.simulator
-        second = self._context.with_part("simulator", "scipy").simulator
+        first, second = self._context.simulator, self._second
         shares = np.array([case.excess for case in cases]) / scales
         order = np.argsort(-shares).tolist()
         binding = [row for row in order if shares[row] > -NEARLY_BINDING]
@@ -167,7 +190,10 @@ class _StepVerifier:
         for row in [row for row in order if row in moving][:_MAX_SCANNED]:
             if not any(np.array_equal(cases[row].disturbance, w) for w in disturbances):
                 path = responses[row] = first.respond(self._point, cases[row].disturbance)
-                cases[row] = evolve(cases[row], excess=path.peak[row], time=path.peak_time[row])
+                # A signal's excess may allow for others, with more spells than it has.
+                allowed = cases[row].excess if cases[row].disturbance.ndim > 1 else -np.inf
+                excess = max(path.peak[row], allowed)
+                cases[row] = evolve(cases[row], excess=excess, time=path.peak_time[row])
                 if path.peak[row] > -NEARLY_BINDING * scales[row]:
                     disturbances.append(cases[row].disturbance)
         for disturbance in disturbances:

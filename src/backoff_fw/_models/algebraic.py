@@ -44,18 +44,23 @@ class Algebra:
 
     def after_step(self, point: OperatingPoint, disturbance: Array) -> Array:
         """The unknowns in the instant after the step."""
-        if not point.unknowns.size:
-            return point.unknowns
         before, after = (
-            np.concatenate([point.states, self.hold(point, w)])
-            for w in (self.layout.disturbances.nominal, disturbance)
+            self.hold(point, w) for w in (self.layout.disturbances.nominal, disturbance)
         )
-        unknowns = self._roots.follow(point.unknowns, before, after)
+        unknowns = self.after_jump(point.states, point.unknowns, before, after)
         if unknowns is None:
             raise self.failure(
                 point, disturbance, point.states, point.unknowns, 0, "the unknowns have no solution"
             )
         return unknowns
+
+    def after_jump(
+        self, states: Array, unknowns: Array, before: Array, after: Array
+    ) -> Array | None:
+        """The unknowns on the same branch once `held` has jumped, or None."""
+        if not unknowns.size:
+            return unknowns
+        return self._roots.follow(unknowns, np.r_[states, before], np.r_[states, after])
 
     def solve(self, states: Array, guess: Array, held: Array) -> Array | None:
         """The unknowns at given states, or None."""

@@ -69,6 +69,7 @@ class Simulator(Part):
 
         With `settings.beyond_horizon`, it goes on until the plant settles or clearly never does.
         A simulator that provides "sequences" also takes a row of disturbances for each sample.
+        One that provides "motions" also takes a `Signal.table`, and reads a step by `Signal.of`.
         """
 
     def steady_state(self, decisions: Array) -> OperatingPoint:
@@ -121,7 +122,8 @@ class Simulator(Part):
         """
         layout = self.model.layout
         peak = self.respond(point, disturbance).peak[constraint]
-        highest = np.atleast_2d(disturbance).max(axis=0)  # A sequence is shifted as a whole.
+        clock = int(self.context.box.is_signal(disturbance))
+        highest = np.atleast_2d(disturbance).max(axis=0)[clock:]  # Each is shifted as a whole.
         by_rest = self.model.steady_states.slope(point)
         by_decisions, by_disturbances = np.zeros(point.decisions.size), np.zeros(highest.size)
         for index, step in _steps(point.decisions, layout.decisions.lower, layout.decisions.upper):
@@ -130,7 +132,8 @@ class Simulator(Part):
             change = self.respond(near, disturbance).peak[constraint] - peak
             by_decisions[index] = change / step[index]
         for index, step in _steps(highest, layout.disturbances.lower, layout.disturbances.upper):
-            change = self.respond(point, disturbance + step).peak[constraint] - peak
+            shifted = disturbance + np.pad(step, (clock, 0))
+            change = self.respond(point, shifted).peak[constraint] - peak
             by_disturbances[index] = change / step[index]
         return by_decisions, by_disturbances
 

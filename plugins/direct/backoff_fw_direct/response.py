@@ -1,9 +1,12 @@
-"""One response to a step: its start, and its end at rest, in motion or in a failure."""
+"""The response to a step or a ramp: its start, and its end at rest, in motion or in a failure."""
 
+from __future__ import annotations
+
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from attrs import evolve
+from attrs import evolve, frozen
 
 from backoff_fw.api import Algebra, Array, OperatingPoint, SimulationError, Trajectory, finite
 from backoff_fw_direct.eigenvalues import growth_rate
@@ -25,15 +28,57 @@ class RunawayError(SimulationError):
     """The integrator gave up far from the operating point, as measured in swings."""
 
 
-class StepResponse:
-    """`start`, `swing` and any `values` are of the states, followed by the unknowns."""
+@frozen(eq=False)
+class Response:
+    """To one straight piece of a `scenario`, on a clock of its own that starts where it `began`.
 
-    def __init__(
-        self, algebra: Algebra, point: OperatingPoint, disturbance: Array, swing: Array
-    ) -> None:
-        self.algebra, self.point, self.disturbance, self.swing = algebra, point, disturbance, swing
-        self.held = algebra.hold(point, disturbance)
-        self.start = np.concatenate([point.states, algebra.after_step(point, disturbance)])
+    The disturbances start at `disturbance`, and move at `slope`. `start`, `swing` and any `values`
+    are of the states, followed by the unknowns.
+    """
+
+    algebra: Algebra
+    point: OperatingPoint
+    scenario: Array
+    swing: Array
+    start: Array
+    disturbance: Array
+    slope: Array
+    began: float = 0.0
+
+    @classmethod
+    def at_rest(
+        cls, algebra: Algebra, point: OperatingPoint, scenario: Array, swing: Array
+    ) -> Response:
+        """The plant before the scenario begins."""
+        nominal = algebra.layout.disturbances.nominal
+        return cls(algebra, point, scenario, swing, point.rest, nominal, 0 * nominal)
+
+    def then(
+        self, values: Array, time: float, disturbance: Array, slope: Array | None = None
+    ) -> Response:
+        """The next piece, from where this one is at `time`. The unknowns follow any jump."""
+        slope = 0 * disturbance if slope is None else slope
+        new = evolve(self, disturbance=disturbance, slope=slope, began=self.began + time)
+        states, before = np.split(values, [self.point.states.size])
+        unknowns = self.algebra.after_jump(states, before, self.held_at(time), new.held)
+        if unknowns is None:
+            raise new.failure(values, 0, "the unknowns have no solution")
+        return evolve(new, start=np.concatenate([states, unknowns]))
+
+    @cached_property
+    def held(self) -> Array:
+        return self.algebra.hold(self.point, self.disturbance)
+
+    @cached_property
+    def is_level(self) -> bool:
+        return not self.slope.any()
+
+    def held_at(self, time: Array | float) -> Array:
+        """`held`, or on a ramp a row of it for each time."""
+        if self.is_level:
+            return self.held
+        drift = np.pad(self.slope, (self.point.decisions.size, self.point.rest.size))
+        return np.asarray(self.held + np.multiply.outer(time, drift))
 
     def with_ending(
         self, path: Trajectory, scales: PlantScales, beyond_horizon: bool
@@ -59,7 +104,14 @@ class StepResponse:
 
     def failure(self, values: Array, time: float, cause: str) -> SimulationError:
         states, unknowns = np.split(values, [self.point.states.size])
-        return self.algebra.failure(self.point, self.disturbance, states, unknowns, time, cause)
+        disturbance, time = self.disturbance + self.slope * time, self.began + time
+        error = self.algebra.failure(self.point, disturbance, states, unknowns, time, cause)
+        error.disturbance = self.scenario
+        if time < 0:
+            error.args = (f"{error}, on the way to rest under the constant disturbances",)
+        elif self.scenario.ndim > 1:
+            error.args = (f"{error}, in the course of a moving signal",)
+        return error
 
     def breakdown(self, last: Array, time: float, trouble: str) -> SimulationError:
         """An integrator stops short of the edge of a domain, so look a little further on."""
@@ -67,12 +119,10 @@ class StepResponse:
         travel = last - rest
         if not np.all(abs(travel) < _RUNAWAY * self.swing):
             (name,) = self._names([np.argmax(abs(travel) / self.swing)])
-            return RunawayError(
-                str(self.failure(rest, time, f"{name} runs away")), self.disturbance
-            )
+            return RunawayError(str(self.failure(rest, time, f"{name} runs away")), self.scenario)
         heading = np.zeros(last.size)
         heading[:size] = np.sign(
-            finite(self.algebra.evaluate(last[:size], last[size:], self.held)[0])
+            finite(self.algebra.evaluate(last[:size], last[size:], self.held_at(time))[0])
         )
         for ahead in (0 * last, _JUST_AHEAD * self.swing * heading, _FURTHER_AHEAD * travel):
             if (error := self.failure(last + ahead, time, "")).left_domain:
@@ -81,7 +131,7 @@ class StepResponse:
 
     def gave_up(self, time: float, trouble: str) -> BreakdownError:
         cause = f"the simulation breaks down ({trouble})"
-        return BreakdownError(str(self.failure(self.point.rest, time, cause)), self.disturbance)
+        return BreakdownError(str(self.failure(self.point.rest, time, cause)), self.scenario)
 
     def out_of_steps(self, values: Array, time: float) -> SimulationError:
         """Names the three variables that travel most, unless one is far behind the first."""

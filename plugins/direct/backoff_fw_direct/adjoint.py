@@ -1,0 +1,258 @@
+"""The adjoint equation: how the disturbances at each earlier time move a constraint's peak.
+
+It runs backwards from the peak, along a simulated path (Bryson and Ho, 1975, section 2.3). The
+Jacobian is frozen over short stretches, on each of which a matrix exponential solves it. So it is
+exact on a linear plant, and takes long steps on a stiff one. A *lag* is the time before the peak.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+from attrs import frozen
+
+from backoff_fw.api import (
+    Algebra,
+    Array,
+    BackoffSettings,
+    Context,
+    OperatingPoint,
+    Signal,
+    Trajectory,
+    finite,
+)
+from backoff_fw_direct.scales import measure_scales
+
+_FROZEN = 0.02  # Of its range: how far a variable may move while the Jacobian is frozen.
+_FIRST_STEP = 0.05  # Of the fastest time constant.
+_LONGEST_STEP = 0.25  # Of the lag, so that no late pulse is stepped over.
+# The trapezoidal rule may miss a step's integral by these shares of it and of all so far. The first
+# gives an oscillation 18 steps in a period, between which a parabola places its zeros to 1e-4.
+_BEND, _SLIGHT = 1e-2, 1e-6
+_FORGOTTEN = 1e-7  # Of the effect so far: a costate below it ends the sweep.
+_ROUNDING = 1e-12  # Of the costate at its largest.
+_MAX_STEPS = 20_000  # A thousand periods of an oscillation.
+
+
+@frozen(eq=False)
+class History:
+    """What led to a peak at the time `end`: the `signal`, and the states and unknowns as `course`.
+
+    `last` is the disturbance at the peak, which may lie on either side of a jump.
+    """
+
+    signal: Signal
+    course: Signal
+    end: float
+    last: Array
+    values: Array
+
+    @classmethod
+    def of(cls, signal: Signal, path: Trajectory, constraint: int) -> History:
+        course = Signal(path.time, np.hstack([path.states, path.unknowns]))
+        end = np.minimum(path.peak_time[constraint : constraint + 1], path.time[-1])
+        there = path.excess[path.time == end, constraint]
+        side = "left" if there.size and there[0] > there[-1] else "right"
+        last, values = (s.at(end, side)[0] for s in (signal, course))  # type: ignore[arg-type]
+        return cls(signal, course, float(end[0]), last, values)
+
+    @classmethod
+    def at_rest(cls, point: OperatingPoint, nominal: Array) -> History:
+        signal, course = (Signal(np.zeros(1), row[None]) for row in (nominal, point.rest))
+        return cls(signal, course, 0.0, nominal, point.rest)
+
+
+@frozen(eq=False)
+class Influence:
+    """The effect on one peak of each column that was followed, for each unit of time.
+
+    `lags` bound the steps. `late`, `early` and `mean` have a row for each: the effect at its two
+    ends and over it. `direct` is that of the disturbances in the last instant. `values` and
+    `disturbances` are the path's in each step. A sweep that `is_cut` ended before it had died away.
+    """
+
+    lags: Array
+    late: Array
+    early: Array
+    mean: Array
+    direct: Array
+    values: Array
+    disturbances: Array
+    is_cut: bool
+
+
+class AdjointFactory:
+    """Keeps what does not depend on the operating point."""
+
+    def __init__(self, context: Context, algebra: Algebra) -> None:
+        self.context, self.algebra = context, algebra
+        self._last: Adjoint | None = None
+
+    def at(self, point: OperatingPoint) -> Adjoint:
+        if self._last is None or self._last.point is not point:
+            self._last = Adjoint(self, point)
+        return self._last
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether responses add up at given decisions."""
+        symbols, values = self.context.model.symbolic()
+        moving = ca.vertcat(symbols.states, symbols.unknowns, symbols.disturbances)
+        rows = ca.vertcat(*values[:3])
+        return bool(rows.is_smooth() and not ca.depends_on(ca.jacobian(rows, moving), moving))
+
+
+class Adjoint:
+    """At one operating point. The costate is in units of each state's size."""
+
+    def __init__(self, factory: AdjointFactory, point: OperatingPoint) -> None:
+        self._factory, self._context, self.point = factory, factory.context, point
+        self._algebra, self._box = factory.algebra, factory.context.box
+        horizon = self._context.settings_as(BackoffSettings).horizon
+        self.scales = measure_scales(self._algebra, point, horizon)
+        self._sizes = self.scales.first[: point.states.size]
+        first = point.states.size + point.decisions.size
+        self._disturbances = slice(first, first + self._box.nominal.size)
+
+    def gradient(self, history: History, constraint: int) -> tuple[Array, Array]:
+        """That of the peak by the decisions, and by a shift of each disturbance as a whole."""
+        count, box = self.point.decisions.size, self._box
+        units = np.r_[
+            self._context.model.layout.decisions.natural_steps(self.point.decisions),
+            np.where(box.width > 0, box.width, 1),
+        ]
+        # The states are measured from the operating point, which moves with the decisions.
+        by_rest = finite(self._context.model.steady_states.slope(self.point))
+        size, ends = self._sizes.size, np.cumsum([self._sizes.size, count, box.nominal.size])
+        moves = np.zeros((ends[-1] + len(by_rest), units.size))
+        moves[:size, :count], moves[ends[-1] :, :count] = by_rest[:size], by_rest
+        moves[size : ends[-1]] = np.eye(units.size)
+        moves *= units
+        by_all = self._slopes(history.values, history.last)[1][constraint]
+        costate, found = by_all[:size] * self._sizes, by_all @ moves
+        lag, is_constant = 0.0, box.having("constant")
+        for until, values, disturbance in self._stretches(history, self._context.model.is_affine):
+            if np.isinf(until) and not is_constant.any():
+                break
+            length = self.scales.end if np.isinf(until) else until - lag
+            jacobian = self._slopes(values, disturbance)[0]
+            columns = jacobian @ moves * np.r_[np.ones(count), is_constant | np.isfinite(until)]
+            moved = costate @ _transition(self._scaled(jacobian, columns) * length)
+            costate, found, lag = moved[:size], found + moved[size:], until
+        gradient = finite(found / units)
+        return gradient[:count], gradient[count:]
+
+    def influences(
+        self, history: History, constraints: Sequence[int], pushes: Array | None = None
+    ) -> list[Influence]:
+        """On these constraints at the history's end: that of each disturbance, by its range.
+
+        `pushes` adds columns, each of which is a change of the rates.
+        """
+        width, size = self._box.width, self._sizes.size
+        pushes = np.zeros((size, 0)) if pushes is None else pushes
+        by_all = self._slopes(history.values, history.last)[1][list(constraints)]
+        direct = by_all[:, self._disturbances] * width
+        sweep = _Sweep(by_all[:, :size] * self._sizes, abs(direct).sum(axis=1), self.scales.fastest)
+        frozen_at: list[tuple[Array, Array]] = []
+        for until, values, disturbance in self._stretches(history, self._factory.is_linear):
+            jacobian = self._slopes(values, disturbance)[0]
+            columns = np.hstack([jacobian[:, self._disturbances] * width, pushes])
+            sweep.go_on(self._scaled(jacobian, columns), min(until, history.end + self.scales.end))
+            frozen_at += [(values, disturbance)] * (len(sweep.steps) - len(frozen_at))
+            if sweep.is_over:
+                break
+        late, early, mean = (np.stack(part, axis=1) for part in zip(*sweep.steps, strict=True))
+        values, disturbances = map(np.array, zip(*frozen_at, strict=True))
+        lags = np.array(sweep.lags)
+        return [
+            Influence(lags, late[k], early[k], mean[k], direct[k], values, disturbances, not gone)
+            for k, gone in enumerate(sweep.forgotten)
+        ]
+
+    def _stretches(self, history: History, is_linear: bool) -> Iterator[tuple[float, Array, Array]]:
+        """Back from the peak: the lag at which each ends, and the path in its middle."""
+        signal, course, end = history.signal, history.course, history.end
+        time = course.time[course.time < end]
+        if is_linear:
+            time = time[:0]
+        elif time.size:
+            rows = np.hstack([course.values[: time.size], signal.at(time)])
+            spread = np.maximum(np.ptp(rows, axis=0), np.r_[self.scales.floor, self._box.width])
+            moves = (abs(np.diff(rows, axis=0)) / np.where(spread > 0, spread, 1)).max(axis=1)
+            time = time[1:][np.diff(np.r_[0, np.cumsum(moves)] // _FROZEN) > 0]
+        bounds = np.unique(np.r_[0, time, signal.time[signal.time < end], end])[::-1]
+        middles = (bounds[1:] + bounds[:-1]) / 2
+        for until, values, disturbance in zip(
+            end - bounds[1:], course.at(middles), signal.at(middles), strict=True
+        ):
+            self._context.check_time()
+            yield until, values, disturbance
+        before = np.where(self._box.having("constant"), signal.values[0], self._box.nominal)
+        states, guess = np.split(course.values[0], [self._sizes.size])
+        unknowns = self._algebra.solve(states, guess, self._algebra.hold(self.point, before))
+        yield np.inf, np.r_[states, guess if unknowns is None else unknowns], before
+
+    def _slopes(self, values: Array, disturbance: Array) -> tuple[Array, Array]:
+        size, held = self._sizes.size, self._algebra.hold(self.point, disturbance)
+        dynamics, excess = self._algebra.slopes(values[:size], values[size:], held)
+        return finite(dynamics), finite(excess)
+
+    def _scaled(self, jacobian: Array, columns: Array) -> Array:
+        by_states = jacobian[:, : self._sizes.size] * self._sizes
+        return np.asarray(np.hstack([by_states, columns]) / self._sizes[:, None])
+
+
+def _transition(block: Array) -> Array:
+    """For `[A, B]`: `[exp(A), the integral of exp(A t) B from 0 to 1]` (Van Loan, 1978)."""
+    from scipy.linalg import expm
+
+    square = np.zeros((block.shape[1],) * 2)
+    square[: len(block)] = block
+    return finite(expm(square)[: len(block)])
+
+
+class _Sweep:
+    """A row of `costates` for each constraint, in steps short enough to show each change of sign.
+
+    `total` is the size of all effects so far.
+    """
+
+    def __init__(self, costates: Array, total: Array, fastest: float) -> None:
+        self._costates, self._total = costates, total
+        self._largest = abs(costates).sum(axis=1)
+        self._step = self._first = _FIRST_STEP / fastest
+        self.lags, self.steps = [0.0], list[tuple[Array, Array, Array]]()
+        self.forgotten = np.zeros(len(costates), bool)
+
+    @property
+    def is_over(self) -> bool:
+        return bool(self.forgotten.all()) or len(self.steps) >= _MAX_STEPS
+
+    def go_on(self, block: Array, until: float) -> None:
+        size, transitions = len(block), dict[float, Array]()
+        late = self._costates @ block[:, size:]
+        while (lag := self.lags[-1]) < until and not self.is_over:
+            length = min(self._step, until - lag)
+            if length not in transitions:
+                transitions[length] = _transition(block * length)
+            moved = self._costates @ transitions[length]
+            early, mean = moved[:, :size] @ block[:, size:], moved[:, size:] / length
+            effect = (abs(late) + abs(early)).sum(axis=1) * (length / 2)
+            error = abs(2 * mean - late - early).sum(axis=1) * (length / 2)
+            allowed = _BEND * effect + _SLIGHT * self._total + _ROUNDING * self._largest
+            if length > self._first and (error > allowed).any():
+                self._step = self._first * 2 ** (np.ceil(np.log2(length / self._first) - 1e-9) - 1)
+                continue
+            self.lags.append(min(lag + length, until) if length == self._step else until)
+            self.steps.append((late, early, mean))
+            self._costates, self._total, late = moved[:, :size], self._total + effect, early
+            left = abs(self._costates).sum(axis=1)
+            self._largest = np.maximum(self._largest, left)
+            self.forgotten = left <= _FORGOTTEN * self._total + _ROUNDING * self._largest
+            # The error grows with the square of the step.
+            may_double = 2 * self._step <= _LONGEST_STEP * lag and (4 * error <= allowed).all()
+            self._step *= 2 if may_double else 1
