@@ -32,6 +32,7 @@ nav:
       - methods/steady-design.md
       - methods/cpwl.md
       - methods/mpc.md
+      - methods/proof.md
       - methods/minimum-time.md
       - methods/stability.md
       - methods/random-plants.md

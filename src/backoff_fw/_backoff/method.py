@@ -11,6 +11,7 @@ from attrs import evolve
 
 from backoff_fw._arrays import Array
 from backoff_fw._backoff import flexibility_index, result_keys, summary
+from backoff_fw._backoff.certification import with_verdict
 from backoff_fw._backoff.design_checks import design_mistakes
 from backoff_fw._backoff.flexibility import SMALLEST_FACTOR, WHOLE, with_scaled_disturbances
 from backoff_fw._backoff.motion_checks import motion_mistakes
@@ -120,7 +121,7 @@ class BackoffMethod(Method):
         self, nominal: OperatingPoint | None, candidate: Candidate, check: Verification | None
     ) -> Answer:
         """The keys of a back-off result. It is `solved` only with a check that passed."""
-        context = self.context
+        context, check = self.context, with_verdict(self.context, check)
         if candidate.status == "solved" and not (check and check.passed):
             candidate = evolve(candidate, status="failed", message="The point is not verified.")
         point = (check and check.point) or candidate.point

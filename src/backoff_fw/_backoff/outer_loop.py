@@ -10,6 +10,7 @@ import numpy as np
 from attrs import evolve
 
 from backoff_fw._arrays import Array
+from backoff_fw._backoff.certification import with_proof
 from backoff_fw._backoff.surrogate import SurrogateOptimizer
 from backoff_fw._backoff.verification import PASSING_VIOLATION, Verification
 from backoff_fw._errors import SimulationError, TimeLimitError
@@ -35,18 +36,29 @@ def find_verified(
     optimize = (
         SurrogateOptimizer(context) if has_surrogate(context) else context.optimizer
     ).optimize
+    unproven: tuple[Candidate, Verification] | None = None  # It stands, if no proven one follows.
     for attempt in range(_MAX_ROUNDS):
         candidate: Candidate = optimize(problem)
         if candidate.status != "solved" or candidate.point is None:
-            return candidate, None
+            return unproven or (candidate, None)
         known = [*problem.scenarios, *(case.disturbance for case in candidate.worst_cases)]
+        decisions = candidate.point.decisions
         try:
-            check = verify_decisions(context, candidate.point.decisions, verifier, known, attempt)
-            if check.passed:
-                return candidate, check
-            problem = _with_violations(context, problem, candidate, check)
+            check, shortfall = _verify_and_prove(context, decisions, verifier, known, attempt)
+            if not check.passed:
+                problem, unproven = _with_violations(context, problem, candidate, check), None
+            elif shortfall is None:
+                is_proven = check.details.get("proven")
+                return unproven if unproven and not is_proven else (candidate, check)
+            else:
+                unproven = unproven or (candidate, check)
+                problem = evolve(
+                    problem, start=decisions, tightening=problem.tightening + shortfall
+                )
         except TimeLimitError as error:
-            return evolve(candidate, status="limit", message=str(error)), None
+            return unproven or (evolve(candidate, status="limit", message=str(error)), None)
+    if unproven:
+        return unproven
     cause = check.failure or f"it breaks a limit by a share of {check.violation:.2g}"
     message = f"The best point found fails its verification: {cause}."
     return evolve(candidate, status="failed", message=message), check
@@ -58,6 +70,22 @@ def verify_decisions(
     verifier: Verifier,
     known: Sequence[Array] = (),
     attempt: int = 0,
+) -> Verification:
+    """The check, with a proof if the study asks for one."""
+    return _verify_and_prove(context, decisions, verifier, known, attempt)[0]
+
+
+def _verify_and_prove(
+    context: Context, decisions: Array, verifier: Verifier, known: Sequence[Array], attempt: int
+) -> tuple[Verification, Array | None]:
+    def check_under(more: Sequence[Array]) -> Verification:
+        return _verify(context, decisions, verifier, [*known, *more], attempt)
+
+    return with_proof(context, check_under(()), check_under)
+
+
+def _verify(
+    context: Context, decisions: Array, verifier: Verifier, known: Sequence[Array], attempt: int
 ) -> Verification:
     """A plant that has no steady state, or cannot be followed, fails the check."""
     before, point = context.counts["simulations"], None

@@ -29,6 +29,8 @@ def summarize(result: Mapping[str, Any]) -> Summary:
     blocks += [Note(f"Worst for {_names(n)}", case) for case, n in limits_by_case.items()][:2]
     if check := result.get("verification"):
         blocks.append(Note("Checked", _checked(check)))
+        if check.get("proven"):  # Where it is not, a warning says why.
+            blocks.append(Note("Proof", check["proof"]))
     return Summary(_headline(result, tightest), blocks)
 
 
@@ -185,9 +187,8 @@ def _checked(check: Mapping[str, Any]) -> str:
         return f"{check['failure']}."
     return (
         f"{check['scenarios']} scenarios on the true model: {'; '.join(check['checked'])}. Largest "
-        f"violation {check['violation']:.1g} ({PASSING_VIOLATION:g} passes). "
-        "This is evidence, not proof."
-    )
+        f"violation {check['violation']:.1g} ({PASSING_VIOLATION:g} passes)."
+    ) + " This is evidence, not proof." * (not check.get("proven"))
 
 
 def _worst_case(result: Mapping[str, Any], entry: LimitEntry) -> Chart:

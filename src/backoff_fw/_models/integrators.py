@@ -42,13 +42,13 @@ def open_directions(
         for spread, u in zip(_SPREADS, trials, strict=True)
     ]
     samples = [sample * size for sample in samples if np.isfinite(sample).all()]
-    if not samples or not all(_left_null_space(sample).size for sample in samples):
+    if not samples or not all(left_null_space(sample).size for sample in samples):
         return none
-    left = _left_null_space(np.hstack([s / max(abs(s).max(), 1e-300) for s in samples]))
+    left = left_null_space(np.hstack([s / max(abs(s).max(), 1e-300) for s in samples]))
     left = _also_far_away(left, Compiled([rest, decisions], [balances]), layout, samples[0])
     if not left.size:
         return none
-    right = _left_null_space(samples[0].T)[:, : left.shape[1]] * size[:, None]
+    right = left_null_space(samples[0].T)[:, : left.shape[1]] * size[:, None]
     amounts = left.copy()
     amounts[guess.size - unknowns :] = 0
     # A chain of integrators conserves nothing that could fix its position.
@@ -67,10 +67,10 @@ def _also_far_away(left: Array, balances: Compiled, layout: Layout, jacobian: Ar
     terms = abs(values) + abs(values[:, :1]) + abs(jacobian).sum(axis=1, keepdims=True)
     changes = left.T @ (values - values[:, :1])
     changes = np.where(abs(changes) > _CANCELLED * abs(left.T) @ terms, changes, 0)
-    return left @ _left_null_space(changes) if changes.any() else left
+    return left @ left_null_space(changes) if changes.any() else left
 
 
-def _left_null_space(matrix: Array) -> Array:
+def left_null_space(matrix: Array) -> Array:
     rows = np.ones(matrix.shape[0])
     for _ in range(_PASSES):  # So that scale does not pass for rank.
         by_row, by_column = ruiz_divisors(abs(matrix))

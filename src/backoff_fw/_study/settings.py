@@ -29,6 +29,7 @@ class BackoffSettings(Settings):
         True, doc="Follow each response past the horizon until it settles. False ends it there."
     )
     flexibility: bool = option(False, doc="Also find the flexibility index, which may be above 1.")
+    prove: bool = option(False, doc="Prove that the point is safe, or say why that cannot be done.")
 
 
 @frozen

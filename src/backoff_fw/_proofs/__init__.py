@@ -1,0 +1,1 @@
+"""Bounds on the limits at one operating point, which no disturbance can pass."""
