@@ -122,7 +122,12 @@ class CpwlApproximator(Approximator):
         decisions = np.clip(point.decisions + steps, layout.decisions.lower, layout.decisions.upper)
         moves = (decisions - point.decisions) @ finite(self.model.steady_states.slope(point)).T
         inputs = np.zeros((len(visited), layout.inputs.size))
-        others = [visited + moves, decisions, inputs, region.box.at(shares), point.rest + moves]
+        disturbances = region.box.at(shares)
+        if region.box.uncertainty:
+            disturbances = region.box.latin_hypercube(rng, len(shares))
+            if not fresh:
+                disturbances[::2] = region.box.random_corners(rng, len(shares[::2]))
+        others = [visited + moves, decisions, inputs, disturbances, point.rest + moves]
         centre = [point.rest, point.decisions, inputs[0], region.box.nominal, point.rest]
         return np.vstack([np.concatenate(centre), np.hstack(others)]).T
 

@@ -48,7 +48,7 @@ class SignRuleSearcher(WorstCaseSearcher):
 
     name = "sign_rule"
     Options = SignRuleOptions
-    provides = frozenset({"inner_worst_cases"})
+    provides = frozenset({"inner_worst_cases", "uncertainty_sets"})
 
     def search(
         self, point: OperatingPoint, box: Box, starts: Sequence[Array] = ()
@@ -60,8 +60,7 @@ class SignRuleSearcher(WorstCaseSearcher):
         for disturbance in (box.nominal, *starts):
             search.visit(disturbance)
         if search.simulations == 1:
-            shares = self.context.rng("sign rule").random((self.options.starts, box.nominal.size))
-            for disturbance in (box.lower, box.upper, *box.at(shares)):
+            for disturbance in self._first_tries(box):
                 search.visit(disturbance)
         constraints = range(len(self.model.layout.constraints))
         for constraint in constraints:
@@ -77,6 +76,12 @@ class SignRuleSearcher(WorstCaseSearcher):
                 if j in rivals or case.excess > search.worst[j].excess:
                     search.worst[j] = case
         return tuple(search.worst[constraint] for constraint in constraints)
+
+    def _first_tries(self, box: Box) -> list[Array]:
+        rng, count = self.context.rng("sign rule"), self.options.starts
+        if box.uncertainty:
+            return [*box.random_corners(rng, 2), *box.latin_hypercube(rng, count)]
+        return [box.lower, box.upper, *box.at(rng.random((count, box.nominal.size)))]
 
 
 class _SignSearch:
@@ -111,7 +116,7 @@ class _SignSearch:
             for constraint in constraints:
                 if self.has_risen(constraint, swept.get(constraint)):
                     swept[constraint] = self.worst[constraint]
-                    self.sweep(constraint)
+                    (self.sweep_set if self._box.uncertainty else self.sweep)(constraint)
 
     def is_near(self, constraint: int) -> bool:
         """Whether the limit could be broken, if its rough peak were found exactly."""
@@ -136,6 +141,7 @@ class _SignSearch:
             self._point, lowest.disturbance, constraint, lowest.time
         )
         corner = np.where(gradient > 0, self._box.upper, self._box.lower)
+        corner = self._box.farthest(gradient) if self._box.uncertainty else corner
         gain = lowest.excess + float(gradient @ (corner - lowest.disturbance)) - worst.excess
         if self._is_worthwhile(constraint, gain):
             self.visit(corner)
@@ -180,6 +186,24 @@ class _SignSearch:
             if here is last and not self._is_worthwhile(constraint, gain):
                 return
             here = np.where(lower_tried & upper_tried & (signs != 0), (lower + upper) / 2, corner)
+
+    def sweep_set(self, constraint: int) -> None:
+        """In a set the farthest point stands for the corner (Frank and Wolfe, 1956).
+
+        The way there is halved until the peak rises.
+        """
+        here, share = self.worst[constraint].disturbance, 1.0
+        for _ in range(_MAX_STEPS):
+            peak, time = (float(values[constraint]) for values in self.visit(here))
+            if share == 1:
+                gradient = self._simulator.gradient(self._point, here, constraint, time)[1]
+                way = self._box.farthest(gradient) - here
+            if not self._is_worthwhile(constraint, share * float(gradient @ way)):
+                return
+            tried = self._box.nearest(here + share * way)
+            here, share = (
+                (tried, 1) if self.visit(tried)[0][constraint] > peak else (here, share / 2)
+            )
 
     def _negligible(self, constraint: int) -> float:
         rounding = _ROUNDING * abs(self.worst[constraint].excess)

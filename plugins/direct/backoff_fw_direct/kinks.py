@@ -9,8 +9,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from backoff_fw.api import Algebra, Array, Box, Compiled, Indices, OperatingPoint, finite
-from backoff_fw_direct.space_dilation import climb
+from backoff_fw.api import Algebra, Array, Compiled, Indices, finite
+from backoff_fw_direct.peak_function import PeakFunction
+from backoff_fw_direct.space_dilation import climb_within
 
 _CENTRES = (ca.OP_FABS, ca.OP_SQ)  # A square is the middle of a bell, or of a root's cusp.
 _BRANCHES = (ca.OP_FMIN, ca.OP_FMAX, ca.OP_LT, ca.OP_LE)
@@ -59,8 +60,8 @@ class DisturbanceKinks:
 class KinksInBox:
     """The kinks at one point, in the unit cube of a box's free disturbances."""
 
-    def __init__(self, kinks: DisturbanceKinks, point: OperatingPoint, box: Box) -> None:
-        self._kinks, self._point, self._box, self._free = kinks, point, box, box.free
+    def __init__(self, kinks: DisturbanceKinks, function: PeakFunction) -> None:
+        self._kinks, self._function = kinks, function
 
     def hidden_places(
         self, samples: Array, start: Array, rng: np.random.Generator
@@ -77,7 +78,8 @@ class KinksInBox:
                 continue
             sign = -1 if arguments[0, kink] > 0 else 1
             depth = partial(self._signed, kink, sign)
-            deepest = climb(depth, start, _FIRST_STEP, _PRECISION * np.ptp(arguments[:, kink]))
+            tolerance = _PRECISION * np.ptp(arguments[:, kink])
+            deepest = climb_within(self._function.inside, depth, start, _FIRST_STEP, tolerance)
             if depth(deepest)[0] > 0:
                 yield deepest
 
@@ -89,11 +91,17 @@ class KinksInBox:
 
     def onto(self, kinks: Indices, shares: Array) -> Array:
         """The nearest point on some kinks, by the Gauss-Newton method."""
+        edge = None  # The normal of a set's edge, once a step has crossed it.
         for _ in range(_NEWTON_STEPS):
             arguments, jacobian = (part[kinks] for part in self._at(shares))
+            if edge is not None:
+                arguments, jacobian = np.append(arguments, 0), np.vstack([jacobian, edge])
             step = np.linalg.lstsq(jacobian, arguments)[0]
             held = ((shares <= 0) & (step > 0)) | ((shares >= 1) & (step < 0))
-            shares = np.clip(shares - np.linalg.lstsq(jacobian * ~held, arguments)[0], 0, 1)
+            aim = np.clip(shares - np.linalg.lstsq(jacobian * ~held, arguments)[0], 0, 1)
+            shares = self._function.inside(aim)
+            if distance := np.linalg.norm(aim - shares):
+                edge = (aim - shares) / distance
         return shares
 
     def _signed(self, kink: int, sign: int, shares: Array) -> tuple[float, Array]:
@@ -101,8 +109,7 @@ class KinksInBox:
         return sign * arguments[kink], sign * jacobian[kink]
 
     def _at(self, shares: Array) -> tuple[Array, Array]:
-        full = np.zeros(self._box.nominal.size)
-        full[self._free] = shares
-        held = Algebra.hold(self._point, self._box.at(full))
+        function, box = self._function, self._function.box
+        held = Algebra.hold(function.point, function.disturbance(shares))
         arguments, jacobian = map(finite, self._kinks.evaluate(held))
-        return arguments, (jacobian * self._box.width)[:, self._free]
+        return arguments, (jacobian * box.width)[:, box.free]

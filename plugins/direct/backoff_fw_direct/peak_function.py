@@ -12,7 +12,8 @@ from backoff_fw.api import Array, Box, OperatingPoint, Simulator, WorstCase, fin
 class PeakFunction:
     """The constraints' peaks at one point, as a function of the disturbances, with a memory.
 
-    Its argument lies in `cube`: the shares of those ranges that are not empty.
+    Its argument lies in `cube`: the shares of those ranges that are not empty. One that an
+    uncertainty set leaves out is not simulated: the nearest one inside stands for it.
     """
 
     def __init__(self, simulator: Simulator, point: OperatingPoint, box: Box) -> None:
@@ -26,15 +27,33 @@ class PeakFunction:
         self._places: dict[bytes, int] = {}
 
     def shares_of(self, disturbance: Array) -> Array:
-        return ((disturbance - self.box.lower)[self._free] / self.box.width[self._free]).clip(0, 1)
+        return ((disturbance - self.box.lower)[..., self._free] / self.box.width[self._free]).clip(
+            0, 1
+        )
 
     def disturbance(self, shares: Array) -> Array:
         full = np.zeros(self.box.nominal.size)
         full[self._free] = shares
         return self.box.at(full)
 
+    def inside(self, shares: Array) -> Array:
+        """The nearest shares in the set. They may come from beyond the cube."""
+        if self.box.uncertainty is None:
+            return shares
+        wanted = self.disturbance(shares)
+        if self.box.contains(wanted):
+            return shares.clip(0, 1)
+        return self.shares_of(self.box.nearest(wanted, exactly=True))
+
+    def farthest(self, gradients: Array) -> Array:
+        """The shares that lie farthest along a gradient by them, or along each of some."""
+        directions = np.zeros((*gradients.shape[:-1], self.box.nominal.size))
+        directions[..., self._free] = gradients / self.box.width[self._free]
+        return self.shares_of(self.box.farthest(directions))
+
     def run(self, shares: Array) -> int:
         """The place of a sample in `shares` and `peaks`. It is simulated unless it has been."""
+        shares = self.inside(shares)
         key = (shares + 0.0).tobytes()
         if key not in self._places:
             response = self.simulator.respond(self.point, self.disturbance(shares))

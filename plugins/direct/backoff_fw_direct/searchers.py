@@ -23,6 +23,8 @@ from backoff_fw_direct.adjoint import AdjointFactory
 from backoff_fw_direct.kinks import DisturbanceKinks, KinksInBox
 from backoff_fw_direct.local_search import LocalSearch
 from backoff_fw_direct.peak_function import PeakFunction
+from backoff_fw_direct.set_samples import fitted, sample_set
+from backoff_fw_direct.set_search import SetSearch
 from backoff_fw_direct.signal_search import SignalSearch
 
 _MAX_CORNER_DISTURBANCES = 12  # Their 4096 corners are simulated in every round.
@@ -39,6 +41,7 @@ _FLAT = 1e-12  # Of the peak: a spread that is rounding.
 _MAX_RIVALS, _MAX_REPEATS = 4, 16  # Rough peaks that are confirmed exactly, and that are tried.
 _ROUGH_PRECISION, _EXACT_PRECISION = 1e-3, 1e-8  # A local search ends within the simulator's error.
 _EXACT_RADIUS = 0.05  # Of the ranges: the rough maximum is near the exact one.
+_NEIGHBOURS_IN_A_SET = 2  # Among so few samples, more would lie on other hills.
 _MAX_KINK_STARTS = 3  # The worst samples of so many constraints are moved onto the kinks.
 
 
@@ -83,7 +86,7 @@ class Gradient(WorstCaseSearcher):
     """Samples the box, then follows the gradient from each local maximum; then over signals."""
 
     name = "gradient"
-    provides = frozenset({"inner_worst_cases", "motions"})
+    provides = frozenset({"inner_worst_cases", "motions", "uncertainty_sets"})
     Options = GradientOptions
 
     def __init__(self, context: Context, options: GradientOptions) -> None:
@@ -110,10 +113,10 @@ class Gradient(WorstCaseSearcher):
     def _worst_steps(
         self, point: OperatingPoint, box: Box, starts: Sequence[Array]
     ) -> tuple[WorstCase, ...]:
-        simulator = self.context.simulator
+        simulator, box = self.context.simulator, fitted(box)
         rough, exact = (PeakFunction(s, point, box) for s in (simulator.rough, simulator))
         exact = rough if simulator.rough is simulator else exact
-        kinks = KinksInBox(self._kinks, point, box)
+        kinks = KinksInBox(self._kinks, rough)
         rough.run_all(map(rough.shares_of, (box.nominal, *starts)))
         tops: list[list[int]] = [[] for _ in rough.peaks[0]]
         if rough.size:
@@ -152,6 +155,11 @@ class Gradient(WorstCaseSearcher):
     def _sample(self, function: PeakFunction) -> list[int]:
         """Run the corners that matter and a Latin hypercube. Returns the places of the latter."""
         size, cube = function.size, function.cube
+        usual = _SAMPLES_FOR_FEW if size <= _FEW_DISTURBANCES else _SAMPLES_FOR_MANY
+        count = self.options.samples or usual
+        if function.box.uncertainty:
+            is_small = size <= _FEW_DISTURBANCES
+            return sample_set(function, self._rng, count, is_small, self.options.corners)
         if size <= _FEW_DISTURBANCES:
             function.run_all(cube.corners())
         elif self.options.corners:
@@ -163,8 +171,7 @@ class Gradient(WorstCaseSearcher):
                 )
                 effects.append(function.peaks[high] - function.peaks[low])
             function.run_all(np.transpose(effects) > 0)
-        usual = _SAMPLES_FOR_FEW if size <= _FEW_DISTURBANCES else _SAMPLES_FOR_MANY
-        return function.run_all(cube.latin_hypercube(self._rng, self.options.samples or usual))
+        return function.run_all(cube.latin_hypercube(self._rng, count))
 
     def _multistart(
         self, function: PeakFunction, row: int, samples: Array, values: Array, inside: list[int]
@@ -174,7 +181,10 @@ class Gradient(WorstCaseSearcher):
         if spread <= _FLAT * abs(values[best]):
             return []
         size, far = function.size, _FAR * spread
+        search = _local_search(function, row, spread, _ROUGH_PRECISION)
         if values[best] < -far and len(function.peaks[0]) > _FEW_CONSTRAINTS:
+            if function.box.uncertainty:  # On a curved edge no sample is the top.
+                return [search.maximize(best, 1.0)]
             # Far from its limit, only the foot of a narrow inner maximum is worth a search.
             is_foot = size <= _FEW_DISTURBANCES or np.sort(values)[-2] < values[best] - far
             if not (best in inside and is_foot):
@@ -186,14 +196,20 @@ class Gradient(WorstCaseSearcher):
                 return []
         if size <= _FEW_DISTURBANCES:
             # Twice the distance between neighbouring samples.
-            starts, radius = _local_maxima(samples, values), 2 * len(inside) ** (-1 / size)
+            starts = _local_maxima(samples, values, 2 * size)
+            radius = 2 * len(inside) ** (-1 / size)
         else:
             starts, radius = [best, max(inside, key=lambda place: values[place])], 1.0
-        search, starts = (
-            LocalSearch(function, row, spread, _ROUGH_PRECISION),
-            [*dict.fromkeys(starts)],
-        )
+            if function.box.uncertainty:
+                # A peak that is convex in the disturbances has tops on all sides of the set.
+                starts += _local_maxima(samples, values, _NEIGHBOURS_IN_A_SET)
+        starts = [*dict.fromkeys(starts)]
         return [search.maximize(place, radius) for place in starts[: self.options.climbs]]
+
+
+def _local_search(function: PeakFunction, row: int, spread: float, precision: float) -> LocalSearch:
+    kind = SetSearch if function.box.uncertainty else LocalSearch
+    return kind(function, row, spread, precision)
 
 
 def _confirm(exact: PeakFunction, row: int, shares: list[Array], rough: Array) -> None:
@@ -220,19 +236,19 @@ def _finish(
     spread, done = float(np.ptp(rough)), list[Array]()
     if spread <= _FLAT * abs(rough.max()):
         return
-    search = LocalSearch(exact, row, spread, _EXACT_PRECISION)
+    search = _local_search(exact, row, spread, _EXACT_PRECISION)
     rivals = [shares[top] for top in tops if rough[top] > rough.max() - _ROUGH_ERROR * spread]
     for start in (exact.shares[exact.highest(row)], *rivals):
-        is_corner = np.isin(start, (0, 1)).all()
+        is_corner = np.isin(start, (0, 1)).all() and not exact.box.uncertainty
         if not (is_corner or any(abs(start - other).max() < _EXACT_RADIUS for other in done)):
             done += [start, exact.shares[search.maximize(exact.run(start), _EXACT_RADIUS)]]
     if done:
         search.follow(kinks, exact.highest(row))
 
 
-def _local_maxima(samples: Array, values: Array) -> list[int]:
-    """The samples that are no lower than their neighbours, highest first."""
+def _local_maxima(samples: Array, values: Array, count: int) -> list[int]:
+    """The samples that are no lower than their `count` neighbours, highest first."""
     distances = abs(samples[:, None] - samples[None]).sum(axis=2)
-    neighbours = np.argsort(distances, axis=1)[:, : 2 * samples.shape[1] + 1]
+    neighbours = np.argsort(distances, axis=1)[:, : count + 1]
     tops = np.flatnonzero(values >= values[neighbours].max(axis=1))
     return [int(place) for place in tops[np.argsort(-values[tops])]]

@@ -56,6 +56,30 @@ def climb(
     return best
 
 
+def climb_within(
+    projection: Callable[[Array], Array],
+    function: Callable[[Array], tuple[float, Array]],
+    start: Array,
+    step: float,
+    tolerance: float,
+) -> Array:
+    """`climb` in a part of the cube, where alone the function is evaluated.
+
+    Outside, the value is that of the nearest point. A penalty would make a ridge of the edge, and
+    along a bent ridge the steps crawl.
+    """
+
+    def extended(at: Array) -> tuple[float, Array]:
+        inside = projection(at)
+        value, gradient = function(inside)
+        if not (distance := float(np.linalg.norm(at - inside))):
+            return value, gradient
+        normal = (at - inside) / distance
+        return value, gradient - max(float(gradient @ normal), 0) * normal
+
+    return projection(climb(extended, start, step, tolerance))
+
+
 def _may_move(point: Array, gradient: Array) -> Mask:
     """A coordinate on a face stays there, until some gradient points inwards."""
     return np.asarray(((point > 0) | (gradient > 0)) & ((point < 1) | (gradient < 0)))

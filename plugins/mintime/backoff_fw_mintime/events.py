@@ -31,7 +31,7 @@ def list_events(plant: Plant, settings: MinTimeSettings) -> list[Event]:
             values[index] = end
             events.append(Event(_name(disturbances, values, [index]), values, plant.outputs))
     elif ends:
-        for corner in Box.of(disturbances).corners():
+        for corner in Box(disturbances.lower, disturbances.upper, disturbances.nominal).corners():
             name = _name(disturbances, corner, range(corner.size))
             events.append(Event(name, corner, plant.outputs))
     return events

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from backoff_fw._backoff.outer_loop import has_surrogate
+from backoff_fw._backoff.set_checks import set_mistakes
 from backoff_fw._errors import Mistake
 from backoff_fw._models.layout import Motion, Variable
 from backoff_fw._plugins.context import Context
@@ -21,6 +22,7 @@ def motion_mistakes(context: Context) -> Iterator[Mistake]:
         yield from _of_disturbance(context, variable, motion)
     if disturbances.uncertainty and (lack := _lack(context, "uncertainty_sets", "searcher")):
         yield Mistake("model.uncertainty", lack)
+    yield from set_mistakes(context)
 
 
 def _of_disturbance(context: Context, variable: Variable, motion: Motion) -> Iterator[Mistake]:

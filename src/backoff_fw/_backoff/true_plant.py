@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from attrs import evolve, frozen
 
-from backoff_fw._arrays import Array, distinct
+from backoff_fw._arrays import Array, distinct, or_one
 from backoff_fw._backoff.iterate import require_stable
 from backoff_fw._backoff.verification import excess_scales
 from backoff_fw._errors import SimulationError
@@ -51,7 +51,10 @@ class TruePlant:
         self.simulator = context.with_part("simulator", "cvodes").simulator
         box = self._box = context.box
         corners = context.rng("fit").integers(0, 2, (2, box.nominal.size))
-        self._probes = [box.lower, box.upper, *box.at(np.vstack([corners, 1 - corners]))]
+        signs = np.vstack(
+            [np.outer([-1, 1], np.ones(box.width.size)), 2 * corners - 1, 1 - 2 * corners]
+        )
+        self._probes = box.farthest(signs / or_one(box.width))
 
     def point(self, decisions: Array) -> OperatingPoint:
         """The steady state, at decisions moved just enough that no integrator drifts."""
@@ -67,7 +70,7 @@ class TruePlant:
         nominal, steps, paths, fails = self._box.nominal, [], [], False
         for disturbance in distinct([*self._probes, *known]):
             for share in _STEP_SHARES:
-                step = nominal + share * (disturbance - nominal)
+                step = self._within_set(nominal + share * (disturbance - nominal))
                 with contextlib.suppress(SimulationError):
                     paths.append(self.simulator.rough.respond(point, step))
                     steps.append(step)
@@ -138,6 +141,10 @@ class TruePlant:
             )
         return point, peaks, times
 
+    def _within_set(self, step: Array) -> Array:
+        """A part of a step can lie outside a set that is not convex."""
+        return self._box.nearest(step) if self._box.uncertainty else step
+
     def _sites(self, places: Iterable[Array], known: Sequence[Array]) -> Iterator[Site]:
         for place in places:
             with contextlib.suppress(SimulationError):
@@ -152,7 +159,7 @@ class TruePlant:
         if shares.max() < _LEAST_JUMP:
             return True
         probe, row = np.unravel_index(shares.argmax(), shares.shape)
-        half_step = (self._box.nominal + site.steps[probe]) / 2
+        half_step = self._within_set((self._box.nominal + site.steps[probe]) / 2)
         try:
             milder = self.simulator.rough.respond(site.point, half_step).peak[row]
         except SimulationError:

@@ -74,7 +74,7 @@ def verify_steps(
     """Check a point under the `known` scenarios and fresh ones. The study's parts have no say."""
     context = context.with_part("simulator", "cvodes").with_part("analyzer", "eigenvalues")
     # Where every corner is listed, the search need not look for them.
-    predict = context.box.free.size > _MAX_LISTED_DISTURBANCES
+    predict = context.box.free.size > _MAX_LISTED_DISTURBANCES or bool(context.box.uncertainty)
     context = context.with_part("searcher", "gradient", stream=attempt + 1, corners=predict)
     require_stable(context, point)
     return _StepVerifier(context, point, attempt).run(known)
@@ -99,6 +99,9 @@ class _StepVerifier:
         regularized = context.counts["regularized_simulations"]
         box, is_listed = self._box, self._free.size <= _MAX_LISTED_DISTURBANCES
         corners = box.corners() if is_listed else box.random_corners(self._rng, _RANDOM_CORNERS)
+        if box.uncertainty and is_listed:  # No list holds all of a set's extreme points.
+            more = box.random_corners(self._rng, min(2 * len(corners), _RANDOM_CORNERS))
+            corners = np.vstack([corners, more])
         steps = [scenario for scenario in known if not box.is_signal(scenario)]
         self._screen([box.nominal, *steps, *corners, *box.latin_hypercube(self._rng, self._inside)])
         scales = excess_scales(context.simulator.algebra, point, np.ptp(self._peaks, axis=0))
@@ -114,6 +117,9 @@ class _StepVerifier:
         responses, gap = self._repeat(cases, scales)
         excess = np.array([case.excess for case in cases])
         every = "every corner" if is_listed else f"{len(corners)} corners"
+        every += " of the disturbance box"
+        if box.uncertainty:
+            every = f"{len(distinct(corners))} points on the edge of the uncertainty set"
         return Verification(
             point=point,
             violation=float(np.max(excess / scales, initial=0)),
@@ -122,7 +128,7 @@ class _StepVerifier:
             responses=responses,
             scales=scales,
             checked=(
-                f"{every} of the disturbance box and points inside it",
+                f"{every} and points inside it",
                 *[f"{signals} square waves and random signals in SciPy"] * bool(signals),
                 "a fresh gradient search" + ", over signals too" * bool(signals),
                 f"the tightest cases again in SciPy (the two agree to {gap:.0e} of the limit)",
@@ -157,7 +163,7 @@ class _StepVerifier:
             for share in (np.arange(count) + self._rng.random(count)) / count:
                 points.append(centre.copy())
                 points[-1][index] = self._box.lower[index] + share * self._box.width[index]
-        return points
+        return list(self._box.nearest(np.array(points))) if self._box.uncertainty else points
 
     def _screen(self, disturbances: list[Array]) -> None:
         for disturbance in distinct(disturbances):

@@ -18,7 +18,7 @@ _MOST_ROUNDING = 1e-9  # Of an excess's spread, which caps that where its gradie
 _SAMPLES, _ON_AN_AXIS = 512, 33  # They show the parts of a set that is not convex.
 _MAX_FRAMES, _ROUND = 6, 0.1  # A frame is kept once the set fills so much of it in each direction.
 _FLAT = 1e-9  # Of a frame: a set that is thinner has no thickness.
-_SNAP = 1e-10  # Of the set's extent: so near its nominal value or a bound, a disturbance is there.
+_SNAP = 1e-8  # Of the set's extent: so near its nominal value or a bound, a disturbance is there.
 _DEPTH = 0.2  # The nominal point is the centre, if it lies this share as deep as the mean.
 # Shares of the way to the centre. The first leave the edge, the others mend a solver's failure.
 _NUDGES, _RETREATS = (0, *np.geomspace(1e-13, 1e-6, 8)), (0, *np.geomspace(1e-12, 1, 25))
@@ -44,6 +44,16 @@ def factors(
     return found
 
 
+def box_samples(lower: Array, upper: Array, nominal: Array) -> Array:
+    """All over a box, at its corners, and on the axes through its nominal point."""
+    rng, size = np.random.default_rng(0), nominal.size
+    corners = rng.integers(0, 2, (_SCOUTS, size))
+    shares = np.vstack([latin_hypercube(rng, _SAMPLES, size), corners])
+    line = np.linspace(lower, upper, _ON_AN_AXIS)
+    axes = [np.where(own, line, nominal) for own in np.eye(size, dtype=bool)]
+    return np.vstack([lower * (1 - shares) + upper * shares, *axes])
+
+
 @frozen(eq=False)
 class _Shape:
     """`points` are known to be inside. `hull` projects onto the plane of a flat set."""
@@ -65,7 +75,7 @@ class SetFactor:
         sizes = np.maximum(abs(lower), abs(upper))
         rounding = ca.densify(ca.fabs(ca.jacobian(excess, point)) @ (_ROUNDING * sizes))
         self._excess = ca.Function("excess", [point], [excess, rounding])
-        self._symbols, self.samples = (point, excess), self._samples()
+        self._symbols, self.samples = (point, excess), box_samples(lower, upper, nominal)
         values = finite(self._excess(self.samples.T)[0].full())
         self._most_rounding = _MOST_ROUNDING * np.ptp(values, axis=1)
 
@@ -76,6 +86,13 @@ class SetFactor:
     def contains(self, rows: Array) -> Mask:
         excess, rounding = self._measure(rows)
         return np.asarray(np.all(excess <= rounding, axis=1))
+
+    def is_empty(self) -> bool:
+        """Whether no sample is in the set, and no solve reaches it. Nothing else need be known."""
+        starts = self.samples[:_SCOUTS]
+        ends = [self.program.nearest(start, self._width, start) for start in starts]
+        excess = self._measure(np.vstack([self.samples, ends]))[0]
+        return not np.all(excess <= self._most_rounding, axis=1).any()
 
     def nearest(self, rows: Array, exactly: bool) -> Array:
         """Straight toward the centre; or `exactly`, by the distance in shares of the ranges."""
@@ -109,10 +126,12 @@ class SetFactor:
         return found
 
     def farthest(self, directions: Array) -> Array:
-        """One solve serves all the directions near it."""
+        """Beyond ellipsoids and polytopes, one solve serves all the directions near it."""
         shape, found = self._shape, np.tile(self._nominal, (len(directions), 1))
         directions = directions / or_one(abs(directions).max(axis=1, keepdims=True))
         left, angles = np.flatnonzero(directions.any(axis=1)), self.program.angles(directions)
+        points, solved = self._mended(*self.program.at_once(directions[left]))
+        found[left[solved]], left = points[solved], left[~solved]
         while left.size:
             first, left = left[0], left[1:]
             top = found[first] = self._top(directions[first], shape)
@@ -127,10 +146,7 @@ class SetFactor:
 
     def _beside(self, top: Array, direction: Array, others: Array) -> tuple[Array, Mask]:
         others = np.vstack([direction, others])
-        points, solved = self.program.beside(top, direction, others)
-        inside = self._inside(points[solved], self._shape.centre)
-        is_near = np.all(abs(inside - points[solved]) < _MENDED * self._width, axis=1)
-        points[solved], solved[solved] = inside, is_near
+        points, solved = self._mended(*self.program.beside(top, direction, others))
         if self._shape.is_convex:
             return points[1:], solved[1:]
         if not solved[0]:  # A cusp, where no optimality conditions hold.
@@ -138,6 +154,15 @@ class SetFactor:
         # A local maximum counts only if no other part of the set is known to beat it.
         gaps = (others @ self._shape.points.T).max(axis=1) - np.vecdot(others, points)
         return points[1:], (solved & (gaps <= _FLAT * abs(others) @ self._width))[1:]
+
+    def _mended(self, points: Array, solved: Mask) -> tuple[Array, Mask]:
+        """Solutions moved into the set, and which of them had not far to go."""
+        shape, ways = self._shape, points[solved] - self._shape.centre
+        onto = points[solved] if shape.hull is None else shape.centre + ways @ shape.hull.T
+        inside = self._inside(onto, shape.centre)
+        is_near = np.all(abs(inside - points[solved]) < _MENDED * self._width, axis=1)
+        points[solved], solved[solved] = inside, is_near
+        return points, solved
 
     def _top(self, direction: Array, shape: _Shape) -> Array:
         starts = self._starts(shape, shape.points @ direction)
@@ -227,7 +252,7 @@ class SetFactor:
         found, left = np.tile(centre, (len(rows), 1)), np.arange(len(rows))
         depth, rounding = self._measure(centre[None])
         clear = np.where(depth < -rounding / _NUDGES[-1] ** 0.5, -_CLEARANCE, 1)
-        tries = (snapped, _NUDGES[:4], clear), (rows, _NUDGES, clear), (rows, _RETREATS, 1)
+        tries = (snapped, _NUDGES[:-1], clear), (rows, _NUDGES, clear), (rows, _RETREATS, 1)
         for start, shares, allowed in tries:
             for share in shares:
                 if not left.size:
@@ -244,12 +269,3 @@ class SetFactor:
             return np.zeros((0, 1)), np.zeros((0, 1))
         excess, rounding = (part.full().T for part in self._excess(rows.T))
         return excess, np.minimum(finite(rounding), self._most_rounding)
-
-    def _samples(self) -> Array:
-        """Of the box: all over it, at corners, and on the axes through the nominal point."""
-        rng, size = np.random.default_rng(0), self._nominal.size
-        corners = rng.integers(0, 2, (_SCOUTS, size))
-        shares = np.vstack([latin_hypercube(rng, _SAMPLES, size), corners])
-        line = np.linspace(self._lower, self._upper, _ON_AN_AXIS)
-        axes = [np.where(own, line, self._nominal) for own in np.eye(size, dtype=bool)]
-        return np.vstack([self._lower * (1 - shares) + self._upper * shares, *axes])

@@ -3,23 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from backoff_fw._arrays import Array, Mask, finite, or_one
+from backoff_fw._models import support_points
 from backoff_fw._models.compiled import Compiled
 from backoff_fw._models.epigraph import epigraph
+from backoff_fw._models.instructions import operations
 
 # Lengths and rows are in a frame in which the set is about a unit ball.
 _ROOM = 1e-11  # On each inequality. Rounding could make two opposite ones exclude each other.
 _SLSQP = {"ftol": 1e-12, "maxiter": 300}  # An ellipsoid in 20 dimensions takes a few dozen.
+_AT_REST = 1e-8  # The root of rounding: no line search can place a smooth top more exactly.
 _ACTIVE = 1e-8  # A row so near zero holds the solution.
 _RESTORATIONS = 3  # Each squares the distance to those rows.
 _DIFFERENCE = 1e-7  # Of a Jacobian, for a Hessian: about the root of rounding.
+_WITHIN = 1e-2  # A step that meets no bound, and is long enough for a quadratic's exact Hessian.
 _CHORD_STEPS, _SOLVED = 14, 1e-8  # Enough for directions some twenty degrees away.
 _RANK = 1e-7  # Of the largest singular value: less is the error of those differences.
+
+_ARITHMETIC = {ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST, ca.OP_NEG, ca.OP_TWICE, ca.OP_SQ}
+_ARITHMETIC |= {ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_DIV}
+
+
+class _AtRest(Exception):
+    pass
 
 
 class SetProgram:
@@ -41,6 +53,7 @@ class SetProgram:
             rows.numel(),
             np.full(kinks.numel(), np.inf),
         )
+        self._degrees = np.array([_degree(row, variables) for row in ca.vertsplit(rows)])
         self._lower, self._upper = np.r_[lower, -unbounded], np.r_[upper, unbounded]
         self.set_frame((lower + upper) / 2, np.diag(upper - lower) / 2)
 
@@ -64,6 +77,23 @@ class SetProgram:
         """A local maximum of `direction @ point`."""
         gradient = -self._turned(direction[None])[0]
         return self._minimum(lambda y: (float(gradient @ y), gradient), start)
+
+    def at_once(self, directions: Array) -> tuple[Array, Mask]:
+        """The maxima that need no iteration, and which: a polytope's, and a whole ellipsoid's."""
+        gradients = self._turned(directions)
+        zero, places = np.zeros(len(self._axes)), np.full(gradients.shape, np.nan)
+        values, jacobian = self._values(zero), self._jacobian(zero)
+        bent = np.flatnonzero(self._degrees > 1)
+        if not bent.size:
+            places = support_points.of_polytope(jacobian, -values, gradients)
+        elif self._degrees[bent].tolist() == [2] and zero.size == self._size:
+            (row,) = bent
+            hessian = np.array([self._jacobian(_WITHIN * y)[row] for y in np.eye(zero.size)])
+            hessian = (hessian - jacobian[row]) / _WITHIN
+            places = support_points.of_ellipsoid(hessian, jacobian[row], values[row], gradients)
+            excess = np.delete(values + places @ jacobian.T, row, axis=1)
+            places[excess.max(axis=1) > _ACTIVE] = np.nan
+        return self._variables(places)[:, : self._size], np.isfinite(places).all(axis=1)
 
     def nearest(self, target: Array, units: Array, start: Array) -> Array:
         """A local minimum of the distance to the `target`, in these `units`."""
@@ -126,9 +156,17 @@ class SetProgram:
             "fun": lambda y: room - np.nan_to_num(self._values(y), nan=1, posinf=1, neginf=-1),
             "jac": lambda y: -self._jacobian(y),
         }
-        first = self._place(start)
-        y = minimize(cost, first, jac=True, method="SLSQP", constraints=rows, options=_SLSQP).x
-        y = y if np.isfinite(y).all() else first
+        path = [self._place(start)]
+
+        def note(y: Array) -> None:
+            path.append(y.copy())
+            if len(path) > 3 and not np.ptp(path[-3:], axis=0).max() > _AT_REST:
+                raise _AtRest  # SLSQP's own test can go on failing on rounding.
+
+        with suppress(_AtRest):
+            options = {"jac": True, "constraints": rows, "callback": note, "options": _SLSQP}
+            path.append(minimize(cost, path[0], method="SLSQP", **options).x)
+        y = path[-1] if np.isfinite(path[-1]).all() else path[0]
         for _ in range(_RESTORATIONS):
             values = finite(self._values(y))
             active = values > -_ACTIVE
@@ -173,3 +211,10 @@ class SetProgram:
             (self._lower[:size] - point) / self._reach,
         )
         return np.concatenate([rows / self._scales, *ends], axis=-1)
+
+
+def _degree(row: Any, variables: Any) -> float:
+    """That of a polynomial, up to two. Derivatives alone would overlook a kink or a jump."""
+    if not operations(ca.Function("row", [variables], [row])) <= _ARITHMETIC:
+        return np.inf
+    return 1 if ca.is_linear(row, variables) else 2 if ca.is_quadratic(row, variables) else np.inf

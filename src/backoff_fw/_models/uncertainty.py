@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import field, frozen
 
 from backoff_fw._arrays import Indices, Mask
 
@@ -19,6 +19,7 @@ class UncertaintySet:
 
     names: tuple[str, ...]
     excess: Any
+    _geometries: dict[bytes, Any] = field(factory=dict, init=False, repr=False)
 
     @property
     def reads(self) -> Mask:

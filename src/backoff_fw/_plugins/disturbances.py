@@ -23,6 +23,7 @@ from backoff_fw._models.set_factor import SetFactor, factors
 from backoff_fw._models.uncertainty import UncertaintySet
 
 _ROUNDING = 1e-12  # Of a range's larger end.
+_ASKEW = 0.97  # Any figure near one will do, that no one would write as a weight.
 
 
 @frozen(eq=False)
@@ -111,6 +112,8 @@ class Box:
         if not self._factors:
             return self._along_free(shares)
         axes = np.eye(self.free.size) / 2
+        # Off the diagonals, along which all of a budget's facet is equally far.
+        shares = 0.5 + (shares - 0.5) * np.geomspace(1, _ASKEW, self.free.size)
         return np.array(distinct(self._toward(np.vstack([shares, 0.5 + axes, 0.5 - axes]))))
 
     def random_corners(self, rng: np.random.Generator, count: int) -> Array:
@@ -134,7 +137,11 @@ class Box:
     def _factors(self) -> list[tuple[Indices, SetFactor]]:
         if self.uncertainty is None:
             return []
-        return factors(self.uncertainty, self.lower, self.upper, self.nominal)
+        # Each context makes a box of its own, and a geometry takes some solves to set up.
+        known, ranges = self.uncertainty._geometries, (self.lower, self.upper, self.nominal)
+        if (key := np.array(ranges, dtype=float).tobytes()) not in known:
+            known[key] = factors(self.uncertainty, *ranges)
+        return known[key]  # type: ignore[no-any-return]
 
     def _in_the_set(
         self, found: Array, rows: Array, method: Callable[[SetFactor, Array], Array]

@@ -26,6 +26,7 @@ from backoff_fw._plugins.records import (
     Trajectory,
     WorstCase,
 )
+from backoff_fw._plugins.set_differences import gradient_in_set
 from backoff_fw._study.settings import BackoffSettings
 
 if TYPE_CHECKING:
@@ -131,6 +132,12 @@ class Simulator(Part):
             near = evolve(point, decisions=point.decisions + step, states=states, unknowns=unknowns)
             change = self.respond(near, disturbance).peak[constraint] - peak
             by_decisions[index] = change / step[index]
+        if layout.disturbances.uncertainty and disturbance.ndim == 1:
+            box, rng = self.context.box, self.context.rng("differences")
+            by_disturbances = gradient_in_set(
+                lambda w: self.respond(point, w).peak[constraint] - peak, box, disturbance, rng
+            )
+            return by_decisions, by_disturbances
         for index, step in _steps(highest, layout.disturbances.lower, layout.disturbances.upper):
             shifted = disturbance + np.pad(step, (clock, 0))
             change = self.respond(point, shifted).peak[constraint] - peak

@@ -12,6 +12,7 @@ from backoff_fw._arrays import Mask
 from backoff_fw._errors import Mistake, StudyError
 from backoff_fw._models.dependence import moves, reaches, read_from
 from backoff_fw._models.model import Model
+from backoff_fw._models.uncertainty import joined
 from backoff_fw._plugins.context import Run
 from backoff_fw._plugins.late_measurements import late_loops
 from backoff_fw._plugins.method import MODEL_FEATURES, Method
@@ -128,6 +129,9 @@ def _note_dead_ends(run: Run, model: Model, uses: Container[str]) -> None:
         upsetting, moving = moves(model, "disturbances", shown), reaches(model, "inputs", values)
     else:
         upsetting, moving = (reaches(model, s, all_values) for s in ("disturbances", "inputs"))
+    if uncertainty := model.layout.disturbances.uncertainty:
+        for _, joint in joined(uncertainty.reads):  # Each of these bounds the others.
+            upsetting[joint] = upsetting[joint].any()
     why = (
         "It reaches no limit, so the answer does not hold against it. Put it where it acts: in "
         "steady() and in the objective a disturbance keeps its nominal value."
