@@ -12,6 +12,7 @@ from backoff_fw.api import Array, BackoffSettings, Box, Context, Indices
 from backoff_fw_mpc.study_checks import horizon_samples, sample_time
 
 _LONGEST_RAMP = 100  # Samples. Every run is that much longer, and settling takes about as many.
+_MOST_REMEMBERED = 50_000  # Directions: those of many tunings, in some 20 MB.
 
 
 class Motions:
@@ -36,6 +37,7 @@ class Motions:
         self.settled = self.constants | (ramps > slow)
         self.ramp = int(min(ramps[~self.settled].max(initial=0), most))
         self.are_free = not (self.limited.any() or self.lasting.any() or box.uncertainty)
+        self._farthest: dict[bytes, Array] = {}
 
     @classmethod
     def of(cls, context: Context, box: Box) -> Motions:
@@ -110,9 +112,14 @@ class Motions:
         """`Box.farthest`. In a set each direction is a solve, and most come many times."""
         if not self.box.uncertainty:
             return self.box.farthest(directions)
-        rows = directions.reshape(-1, directions.shape[-1])
-        each, places = np.unique(rows, axis=0, return_inverse=True)
-        return self.box.farthest(each)[places.ravel()].reshape(directions.shape)
+        if len(self._farthest) > _MOST_REMEMBERED:
+            self._farthest.clear()
+        rows = {row.tobytes(): row for row in directions.reshape(-1, directions.shape[-1])}
+        if new := [key for key in rows if key not in self._farthest]:
+            found = self.box.farthest(np.array([rows[key] for key in new]))
+            self._farthest.update(zip(new, found, strict=True))
+        keys = (row.tobytes() for row in directions.reshape(-1, directions.shape[-1]))
+        return np.reshape([self._farthest[key] for key in keys], directions.shape)
 
     @cached_property
     def limits(self) -> tuple[Array, Array]:
