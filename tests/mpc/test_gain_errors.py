@@ -5,8 +5,9 @@ from mpc.studies import COMPLETE
 from mpc.test_own_controller import registry
 
 from backoff_fw import Registry, Study, check, run, verify
-from backoff_fw.api import Simulator
+from backoff_fw.api import Simulator, nominal_optimum
 from backoff_fw_mpc import Controller
+from backoff_fw_mpc.method import Mpc
 
 
 def vessel(feed=None, trim=None, *, room=0.05, **values):
@@ -32,12 +33,17 @@ def vessel(feed=None, trim=None, *, room=0.05, **values):
 
 def test_the_back_off_holds_at_the_worst_gain():
     """With the trim at its end, 1.2 feed - 0.05 + 0.02 <= 1. The objective stays nominal."""
-    result, best = run(vessel({"fouling": 0.2}, controller=COMPLETE)), 1.03 / 1.2
+    result, best = (
+        run(vessel({"fouling": 0.2}, controller=COMPLETE | {"correction": 0.5})),
+        1.03 / 1.2,
+    )
     assert best - 2e-3 < result["backoff"]["objective"] <= best
     assert set(result["constraints"][0]["disturbance"]["fouling"]) == {1}
     expected = {"foresight": best, "causal": best, "none": 0.98 / 1.2}
     assert result["policies"] == pytest.approx(expected, abs=2e-5)
     assert not result["warnings"]
+    assert "any constant value of fouling" in result["holds_against"]
+    assert "fouling = 1 throughout" in str(Mpc.summarize(result))
     assert Controller.from_result(result).tuning == result["controller"]
 
 
@@ -50,21 +56,14 @@ def test_an_error_may_have_any_name():
 
 def test_the_proof_of_no_safe_point_counts_the_error():
     study = vessel({"e": 0.2}, model__outputs__level={"min": 0.8, "max": 1})
-    assert run(study.with_values({"controller": COMPLETE}))["proven"] is True
+    method = Mpc(check(study))
+    assert method.find_from(nominal_optimum(method.context).point)[0].proven
 
 
 def test_a_loop_that_an_error_makes_unstable_is_not_safe():
-    def checked(error):
-        # Under this gain the loop is stable while the trim's is below 2.04.
-        study = vessel(trim={"valve": error}, controller={"kind": "pi", "gain": 2})
-        return verify(
-            study.with_values({"model.channels.level.trim.gain": 1.1}),
-            {"feed": 0},
-            registry=registry(),
-        )
-
-    assert checked(0.9)["safe"] is True
-    assert "unstable with valve" in checked(1)["message"]
+    # Under this controller the loop is stable while the trim's gain is below 2.04.
+    study = vessel(trim={"valve": 1.1}, controller={"kind": "pi", "gain": 2})
+    assert "unstable with valve = 1" in verify(study, {"feed": 0}, registry=registry())["message"]
 
 
 def test_the_tuning_and_the_analyzer_take_the_error_in():

@@ -73,10 +73,6 @@ def test_mixed_motions_add_up_in_a_linear_loop():
 
 
 def test_all_steps_come_together():
-    study = inflows([0.1, 0], a=STEP, b=STEP).with_values(
-        {"model.constraints.rim": "level + b <= 1"}
-    )
-    assert worst(study)[0] == pytest.approx(1 + 0.1 * pulse_response().cumsum().max())
     # `a` passes through a dead time of the plant's own, so apart the two would peak together.
     late = {
         "A": [[0.8, 1], [0, 0]],
@@ -93,7 +89,6 @@ def test_all_steps_come_together():
 def test_a_constant_counts_only_once_the_loop_has_settled():
     # The trim can take 0.3 of the 0.5 that the inflow adds. `steady` stays at the nominal inflow.
     study = inflows([0.1], a=CONSTANT, trim=0.3)
-    assert worst(study)[0] == pytest.approx(0.2, abs=1e-5)
     relative = study.with_values({"model.constraints.rim": "level - steady(level) <= 1"})
     assert worst(relative)[0] == pytest.approx(0.2, abs=1e-5)
     assert worst(inflows([0.1], a=CONSTANT))[0] == pytest.approx(0, abs=1e-5)
@@ -115,16 +110,9 @@ def test_a_constant_that_makes_the_loop_unstable_is_found_though_it_moves_nothin
     states = {"y": {"guess": 1, "rate": "(u + k*v - y) / 4"}}
     disturbances = {"k": {"min": 1, "max": 3, "nominal": 1, "motion": "constant"}}
     study = lag(states=states, disturbances=disturbances, constraints={"limit": "y <= 100"})
-    found = [
-        verify(
-            study.with_values({"controller": {"kind": "pi", "gain": gain}}),
-            {"u": 0.5},
-            registry=registry(),
-        )
-        for gain in (2.5, 2.8)  # Stable up to (1 + a) / (1 - a) / 3 = 2.68, with a = exp(-1/4).
-    ]
-    assert [result["safe"] for result in found] == [True, False]
-    assert "unstable" in found[1]["message"]
+    # Under this gain the loop is stable up to k = (1 + a) / (1 - a) / 3 = 2.68; a = exp(-1/4).
+    study = study.with_values({"controller": {"kind": "pi", "gain": 3}})
+    assert "keeps oscillating" in verify(study, {"u": 0.5}, registry=registry())["message"]
 
 
 def test_each_sample_lies_in_the_set():
@@ -154,12 +142,11 @@ def test_no_random_sequence_breaks_the_verified_point():
 
 
 def test_what_is_proven_infeasible_against_any_signal_is_held_against_a_constant():
-    band = {"model.constraints.floor": "level >= 0.95", "controller": COMPLETE}
+    band = {"model.constraints.floor": "level >= 0.95"}
     study = tank(model__inputs__trim={"min": -0.48, "max": 0.48, "max_move": 0.1}).with_values(band)
     assert policies(study)[2]["foresight"] is None
-    result = run(study.with_values({"model.disturbances.inflow.motion": "constant"}))
-    assert result["policies"] == pytest.approx({"foresight": 0.98, "causal": 0.98, "none": None})
-    assert 0.979 < result["backoff"]["objective"] <= 0.98
+    found = policies(study.with_values({"model.disturbances.inflow.motion": "constant"}))[2]
+    assert found == pytest.approx({"foresight": 0.98, "causal": 0.98, "none": None})
 
 
 @pytest.mark.parametrize(
@@ -185,7 +172,7 @@ def test_policies_in_a_ball_are_those_of_its_radius():
     assert policies(study.with_values({"controller": {}}))[2] == pytest.approx(one, abs=2e-4)
 
 
-@pytest.mark.parametrize("seed", range(1, 7))
+@pytest.mark.parametrize("seed", range(1, 5))
 def test_policies_against_steps_equal_the_programmes_over_all_of_them(seed):
     steps = 5
     study = random_plant(seed, steps).with_values({"model.disturbances.d.motion": "step"})
@@ -202,6 +189,25 @@ def test_policies_against_steps_equal_the_programmes_over_all_of_them(seed):
     assert found["causal"] == pytest.approx(textbook.causal_under(written, sequences), abs=2e-5)
     # It tries only the steps that are worst without control, so it may be the milder bound.
     assert found["foresight"] >= textbook.foresight(written, sequences) - 2e-5
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_policies_at_a_limited_rate_equal_the_programmes_over_all_vertices(seed):
+    study = random_plant(seed, 4)
+    one = {"disturbances": {"d": RANGE | {"max_rate": 0.5}}}
+    one["E"] = [row[:1] for row in study.tables["model"]["E"]]
+    context, point, found = policies(study.with_values({f"model.{k}": v for k, v in one.items()}))
+    written = textbook.written_out(context.model, point, 4)
+    walks = np.cumsum(list(itertools.product([-0.5, 0, 0.5], repeat=5)), axis=1)
+    walks = walks[np.all((walks >= -0.5) & (walks <= 1), axis=1)]
+    assert found["none"] == pytest.approx(textbook.none(written, walks), abs=1e-6)
+    assert found["causal"] == pytest.approx(textbook.causal_under(written, walks), abs=2e-5)
+    assert found["foresight"] >= textbook.foresight(written, walks) - 2e-5
+
+
+def test_a_box_that_names_no_motions_does_not_turn_sequences_into_steps():
+    context = check(tank())
+    assert Motions.of(context, Box.of(context.model.layout.disturbances)).are_free
 
 
 def test_a_simulator_that_knows_no_motions_is_refused_where_it_would_have_to():

@@ -31,7 +31,8 @@ class MotionCausal(Causal):
         self._gains, self._shifts = plant.equilibria
         in_set = np.zeros(box.nominal.size, dtype=bool)
         if box.uncertainty:
-            in_set, self._tolerance = box.uncertainty.reads.any(axis=0) & ~motions.limited, _CURVED
+            in_set |= box.uncertainty.reads.any(axis=0)
+            self._tolerance = _CURVED
         shared = [
             group for group in (in_set & motions.free, in_set & motions.lasting) if group.any()
         ]
@@ -74,7 +75,8 @@ class MotionCausal(Causal):
         plant, ages, count = self._plant, self._span + 1, len(self._plant.reach)
         motions, rows = plant.motions, np.flatnonzero(self._kept).tolist()
         dynamics = sparse.kron(sparse.eye_array(count), plant.in_time(plant.rows, ages - 2)[0])
-        start = np.pad(plant.E.T, ((0, 0), (0, (ages - 2) * len(plant.A)))).ravel()
+        pulses = (plant.E * ~motions.constants).T
+        start = np.pad(pulses, ((0, 0), (0, (ages - 2) * len(plant.A)))).ravel()
         self._path = dynamics.shape[1]
         self._first = self._path + (count + 1) * self._shifts.shape[1]
         by_response, known = zip(*map(self._response, rows), strict=True)
@@ -95,10 +97,7 @@ class MotionCausal(Causal):
                 [sparse.csr_array(offsets), sparse.kron(each, total), -np.ones((len(rows), 1))],
             ]
         )
-        fixed, others = (
-            np.r_[start * np.repeat(~motions.constants, start.size // count), *known],
-            bounds.shape[0] + len(rows),
-        )
+        fixed, others = np.r_[start, *known], bounds.shape[0] + len(rows)
         own = np.where(np.arange(total.size) < count * ages, -np.inf, 0)
         # Nothing bounds a rest that no row asks for, and the feedback must not have one.
         is_used = np.repeat([*motions.constants, plant.is_offset], self._shifts.shape[1])
@@ -135,10 +134,8 @@ class MotionCausal(Causal):
         """On a row's own variables: what equals its response, what the worst age must exceed, and
         its worst case."""
         plant, motions, ages = self._plant, self._plant.motions, self._span + 1
-        same, difference = (
-            sparse.eye_array(ages),
-            sparse.eye_array(ages) - sparse.eye_array(ages, k=-1),
-        )
+        same = sparse.eye_array(ages)
+        difference = same - sparse.eye_array(ages, k=-1)
         coefficients = sparse.block_diag([difference if own else same for own in motions.lasting])
         duals = sparse.kron(
             sparse.csr_array(np.eye(motions.limited.size)[:, motions.limited]), difference

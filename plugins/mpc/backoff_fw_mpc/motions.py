@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cached_property
 
 import numpy as np
 from attrs import evolve
@@ -74,8 +73,10 @@ class Motions:
         box = self.box
         found = self.farthest(gradients * self.free)
         if self.limited.any():
-            columns = zip(np.flatnonzero(self.limited), *self.limits, strict=True)
-            aims = [_aims(gradients[..., j], low, high, self.change[j]) for j, low, high in columns]
+            aims = [
+                _aims(gradients[..., j], box.lower[j], box.upper[j], self.change[j])
+                for j in np.flatnonzero(self.limited)
+            ]
             is_felt = gradients[..., self.limited].any(axis=1, keepdims=True)
             wanted = np.where(is_felt, np.stack(aims, axis=-1), box.nominal[self.limited])
             found[..., self.limited] = self._following(wanted)
@@ -121,17 +122,11 @@ class Motions:
         keys = (row.tobytes() for row in directions.reshape(-1, directions.shape[-1]))
         return np.reshape([self._farthest[key] for key in keys], directions.shape)
 
-    @cached_property
-    def limits(self) -> tuple[Array, Array]:
-        """The ranges of the limited disturbances. An inequality on one alone may narrow it."""
-        axes = np.eye(self.limited.size)[self.limited]
-        low, high = (self.box.farthest(sign * axes)[axes > 0] for sign in (-1, 1))
-        return low, high
-
     def _following(self, wanted: Array) -> Array:
         """The limited disturbances, going toward the wanted values as fast as they may."""
-        found, change = np.clip(wanted, *self.limits), self.change[self.limited]
-        last = np.where(self.settled[self.limited], found[:, 0], self.box.nominal[self.limited])
+        box, own = self.box, self.limited
+        found, change = np.clip(wanted, box.lower[own], box.upper[own]), self.change[own]
+        last = np.where(self.settled[own], found[:, 0], box.nominal[own])
         for k in range(found.shape[1]):
             last = found[:, k] = np.minimum(np.maximum(found[:, k], last - change), last + change)
         return found

@@ -29,12 +29,12 @@ def policy_values(policies: Mapping[str, Policy]) -> dict[str, Any]:
 
 
 def summarize(result: Mapping[str, Any], shared: Summary) -> Summary:
-    """The shared summary, less its worst disturbances, which do not fit a line as sequences."""
+    """The shared summary, less those worst disturbances that do not fit a line as sequences."""
     tables = [block for block in shared.blocks if isinstance(block, Table)]
     notes = [
         b for b in shared.blocks if isinstance(b, Note) and not b.title.startswith("Worst for")
     ]
-    headline = shared.headline
+    headline, notes = shared.headline, [*_worst_values(result), *notes]
     if result.get("controller"):
         notes.insert(
             0, Note("Controller", _tuning(result["controller"], result.get("time_unit", "")))
@@ -70,6 +70,18 @@ def charts(result: Mapping[str, Any], shared: Sequence[Chart]) -> list[Chart]:
         period = result.get("sample_time") or result["controller"]["sample_time"]
         figures.append(_sequence(entry, period, chart.x_label))
     return figures
+
+
+def _worst_values(result: Mapping[str, Any]) -> list[Note]:
+    """The disturbances that keep one value in the worst case of the tightest limit."""
+    if not (entries := result.get("constraints")):
+        return []
+    entry = min(entries, key=lambda one: one["margin"] / one["scale"])
+    sequences = {name: np.atleast_1d(values) for name, values in entry["disturbance"].items()}
+    held = {name: s[0].tolist() for name, s in sequences.items() if np.all(s == s[0])}
+    shown = dict(list(held.items())[-_MAX_DRAWN:])  # Gain errors come last.
+    text = f"{show(shown, 5)} throughout" + ", among others" * (len(shown) < len(sequences))
+    return [Note(f"Worst for {entry['name']}", text)] * bool(held)
 
 
 def _scale(result: Mapping[str, Any]) -> list[tuple[str, float | None]]:
