@@ -8,8 +8,11 @@ from support import example, ode_study
 
 import backoff_fw
 from backoff_fw._backoff.summary import summarize
+from backoff_fw._proofs.branch import Branch
+from backoff_fw._proofs.proof import NoProofError
 
 NEEDLE = "0.4*exp(-1e8*(w - 0.7321)**2)"
+DECAY = math.exp(-0.2 * math.pi / math.sqrt(0.96))  # In half a period, at a damping of 0.2.
 
 
 @pytest.fixture
@@ -41,7 +44,7 @@ def assert_not_proven(result, reason):
 @pytest.mark.parametrize("method", ["direct", "cpwl"])
 def test_an_affine_plant(method):
     result = backoff_fw.run(example("overshoot", study__prove=True, study__method=method))
-    assert_proven(result, 0.9 - 0.1 * math.exp(-0.2 * math.pi / math.sqrt(0.96)))
+    assert_proven(result, 0.9 - 0.1 * DECAY)
     words = str(summarize(result))
     assert "at any time, for every step" in words and "not proof" not in words
 
@@ -55,6 +58,54 @@ def test_a_pinned_integral_with_unknowns_and_a_gain_that_is_a_decision():
         unknowns={"v": {"equation": "v == u + k**2*(u - y) + i"}},
     )
     assert_proven(backoff_fw.run(study), 1 - 1 / math.e)
+
+
+def oscillator(limit, motion):
+    return ode_study(
+        study={"prove": True},
+        disturbances={"w": {"min": -0.1, "max": 0.1, "motion": motion}},
+        states={"y": {"guess": 0, "rate": "v"}, "v": {"guess": 0, "rate": "u + w - y - 0.4*v"}},
+        constraints={"limit": limit},
+    )
+
+
+@pytest.mark.parametrize(
+    ("limit", "motion", "edge"),
+    [
+        ("y <= 1", "any", 1 - 0.1 * (1 + DECAY) / (1 - DECAY)),
+        ("abs(y - 2) <= 1", "step", 1 + 0.1 * (1 + DECAY)),
+    ],
+)
+def test_a_point_on_the_edge(limit, motion, edge):
+    assert_proven(backoff_fw.verify(oscillator(limit, motion), {"u": edge}))
+
+
+@pytest.mark.parametrize(("share", "proven"), [(2e-5, True), (2e-3, False)])
+def test_a_loose_bound_is_worth_only_a_slight_back_off(monkeypatch, share, proven):
+    monkeypatch.setattr("backoff_fw._proofs.step_curve._LEAST_ROUNDING", share / 0.1)
+    result = backoff_fw.run(steady("u + 0.1*w - y", {"transients": True}))
+    assert (result.status, result["verification"]["proven"]) == ("solved", proven)
+    assert result["backoff"]["objective"] == approx(0.9 - share * proven, abs=1e-6)
+
+
+def test_a_clock_is_not_taken_for_a_constant():
+    study = ode_study(
+        study={"prove": True, "transients": False},
+        states={"t": {"initial": 0, "rate": "1"}},
+        constraints={"limit": "u + 0.001*w*t <= 1"},
+    )
+    context = backoff_fw.check(study)
+    with pytest.raises(NoProofError, match="a clock"):
+        Branch(context, context.model.steady_states.at([0.5]), [])
+
+
+def test_a_needle_outside_the_set_does_not_count(scip):
+    study = static(
+        f"u + {NEEDLE} + 0.1*w + 0.2*exp(-1e8*(w + 0.3123)**2) <= 1",
+        disturbances={"w": {"min": -1, "max": 1}},
+        uncertainty={"calm": "w**3 <= 0.125"},
+    )
+    assert_proven(backoff_fw.run(study), 0.8 + 0.03123)
 
 
 @pytest.mark.parametrize("method", ["direct", "cpwl"])
@@ -95,7 +146,7 @@ def test_a_rate_law_in_si_units(scip):
 @pytest.mark.parametrize(
     "model",
     [
-        {"limit": "z <= 9", "unknowns": {"z": {"guess": 1, "equation": f"z**2 == u - 3*{NEEDLE}"}}},
+        {"limit": "u <= 9", "unknowns": {"z": {"guess": 1, "equation": f"z**2 == u - 3*{NEEDLE}"}}},
         {"limit": f"sqrt(u - 3*{NEEDLE}) <= 9"},
         {"limit": f"log(u - 3*{NEEDLE}) <= 9"},
     ],

@@ -9,7 +9,6 @@ from attrs import evolve
 
 from backoff_fw._arrays import Array, distinct
 from backoff_fw._backoff.verification import PASSING_VIOLATION, Verification
-from backoff_fw._errors import TimeLimitError
 from backoff_fw._plugins.context import Context
 from backoff_fw._proofs.affine_plant import AffinePlant
 from backoff_fw._proofs.affine_proof import AffineProof
@@ -34,8 +33,6 @@ def with_proof(
         proof = _attempt(context, check)
     except NoProofError as error:
         return unproven(check, str(error)), None
-    except TimeLimitError:
-        return unproven(check, "the time limit ended the proof."), None
     if proof.scenarios and not (check := check_under(distinct(proof.scenarios))).passed:
         return check, None
     if proof.obstacle:

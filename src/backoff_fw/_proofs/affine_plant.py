@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import casadi as ca
@@ -9,15 +10,18 @@ import numpy as np
 from attrs import frozen
 
 from backoff_fw._arrays import Array, Indices, Mask, flat, or_one
+from backoff_fw._models.instructions import Apply, replay
 from backoff_fw._models.integrators import left_null_space
 from backoff_fw._models.roots import solve_balanced
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
-from backoff_fw._proofs.fixed_plant import is_polynomial
+from backoff_fw._proofs.fixed_plant import condition, is_polynomial
 from backoff_fw._proofs.proof import NoProofError
 
 _AT_REST = 1e-13  # Of its terms: a smaller rate of a state with an `initial` value is rounding.
 _WORST_CONDITION = 1e8  # Of the unknowns' equations. It leaves their solution eight digits.
+_KINKS = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX)
+_MOST_KINKS = 4  # In one limit. Each doubles its rows.
 _NO_DECAY = 1e-14  # Of the fastest mode: what rounding leaves of an integrator's zero.
 
 
@@ -52,7 +56,8 @@ class Channel:
 class AffinePlant:
     """In deviations from the operating point, with the excess `at_rest + C x + D w`.
 
-    The last element of `w` is one: it drives a plant that does not start at rest.
+    The last element of `w` is one: it drives a plant that does not start at rest. A limit with
+    `abs`, `min` or `max` has a row for each of its branches, and `limits` says whose each row is.
     """
 
     A: Array
@@ -60,12 +65,16 @@ class AffinePlant:
     C: Array
     D: Array
     at_rest: Array
+    limits: Indices
 
     @classmethod
     def of(cls, context: Context, equations: Any, point: OperatingPoint) -> AffinePlant | None:
         """From the `fixed_equations`; None if those are not affine."""
         y, w = equations.sx_in()
-        variables, column = ca.vertcat(y, w), ca.vertcat(*equations(y, w))
+        variables, (balances, excess) = ca.vertcat(y, w), equations(y, w)
+        branches = [_branches(limit, variables) for limit in ca.vertsplit(excess)]
+        limits = np.repeat(np.arange(len(branches)), list(map(len, branches)))
+        column = ca.vertcat(balances, *itertools.chain(*branches))
         if not is_polynomial(column, variables, 1):
             return None
         centre, n, size = np.r_[point.rest, context.box.nominal], point.states.size, y.numel()
@@ -77,15 +86,12 @@ class AffinePlant:
         system = np.column_stack([jacobian, drift])
         if size > n:
             own = system[n:size, n:size]
-            condition = abs(solve_balanced(own, np.eye(size - n))) @ abs(own)
-            if (
-                not abs(np.linalg.eigvals(np.nan_to_num(condition, nan=1e99))).max()
-                < _WORST_CONDITION
-            ):
+            if condition(own) > _WORST_CONDITION:
                 raise NoProofError("the equations hardly determine the unknowns.")
             system = system - system[:, n:size] @ solve_balanced(own, system[n:size])
-        rates, excess = system[:n], system[size:]
-        return cls(rates[:, :n], rates[:, size:], excess[:, :n], excess[:, size:], values[size:])
+        rates, rows = system[:n], system[size:]
+        matrices = rates[:, :n], rates[:, size:], rows[:, :n], rows[:, size:]
+        return cls(*matrices, values[size:], limits)
 
     def channel(self, row: int) -> Channel:
         """Only the states that something moves, and that get to this limit."""
@@ -97,6 +103,22 @@ class AffinePlant:
         A, B = self.A[np.ix_(kept, kept)], self.B[np.ix_(kept, columns)]
         channel = Channel(A, B, self.C[row, kept], self.D[row, columns], columns)
         return channel if channel.decays else channel.without_conserved_amounts()
+
+
+def _branches(limit: Any, variables: Any) -> list[Any]:
+    """With each choice of sides at its kinks. At any instant, the limit equals one of them."""
+    function = ca.Function("limit", [variables], [limit])
+    count = sum(function.instruction_id(k) in _KINKS for k in range(function.n_instructions()))
+    if not 0 < count <= _MOST_KINKS:
+        return [limit]
+
+    def rule(operation: int, operands: list[Any], apply: Apply) -> list[Any]:
+        if operation not in _KINKS:
+            return apply(operands)
+        return [[*operands, -operands[0]][next(sides)]]
+
+    sides = itertools.chain(*itertools.product((0, 1), repeat=count))
+    return [replay(function, [variables.nonzeros()], rule)[0] for _ in range(2**count)]
 
 
 def _spread(links: Mask, found: Mask) -> Mask:

@@ -8,12 +8,13 @@ import numpy as np
 from attrs import evolve
 
 from backoff_fw._arrays import Array
+from backoff_fw._errors import TimeLimitError
 from backoff_fw._plugins.context import Context
 from backoff_fw._plugins.disturbances import Signal
 from backoff_fw._proofs.affine_plant import AffinePlant, Channel
 from backoff_fw._proofs.contributions import AnySignal, Contribution, LimitedRate, Steps
 from backoff_fw._proofs.global_search import GlobalSearch
-from backoff_fw._proofs.proof import NoProofError, Proof
+from backoff_fw._proofs.proof import OUT_OF_TIME, NoProofError, Proof
 from backoff_fw._proofs.step_curve import DEGREE, Modes, StepCurve, step_curve
 from backoff_fw._proofs.support import Support
 from backoff_fw._study.settings import BackoffSettings
@@ -32,6 +33,7 @@ class AffineProof:
 
     def __init__(self, context: Context, plant: AffinePlant, scales: Array, enough: float) -> None:
         self._context, self._box, self._enough = context, context.box, enough
+        scales = scales[plant.limits]
         self._plant = evolve(
             plant,
             C=plant.C / scales[:, None],
@@ -46,21 +48,21 @@ class AffineProof:
         self._search = GlobalSearch(context)
         self._support = Support(context, self._search)
         self._modes: dict[bytes, Modes] = {}
+        self._drifts = False
 
     def run(self) -> Proof:
-        bounds, scenarios = [], []
-        for row, constraint in enumerate(self._context.model.layout.constraints):
-            self._context.progress(f"Proving: {constraint.name}")
-            parts, fixed = self._contributions(row, constraint.name)
-            for _ in range(_MOST_ROUNDS):
-                self._context.check_time()
-                if fixed + sum(part.bound for part in parts) <= self._enough:
-                    break
-                if not sum(part.refine() for part in parts):
-                    break
-            bounds.append(fixed + sum(part.bound for part in parts))
-            if self._plant.at_rest[row] + sum(part.reached for part in parts) > self._enough:
-                scenarios += self._scenarios(parts)
+        constraints, obstacle = self._context.model.layout.constraints, ""
+        bounds, scenarios = np.full(len(constraints), -np.inf), list[Array]()
+        for row, limit in enumerate(self._plant.limits):
+            try:
+                bound, found = self._bound(row, constraints[limit].name)
+            except (NoProofError, TimeLimitError) as error:  # Another limit may be seen to break.
+                obstacle = obstacle or (
+                    str(error) if isinstance(error, NoProofError) else OUT_OF_TIME
+                )
+                bound, found = np.inf, []
+            bounds[limit] = np.maximum(bounds[limit], bound)
+            scenarios += found
         grounds = "The plant is affine at these decisions, so its worst case is known exactly"
         if not self._is_steady:
             grounds += ", also between samples"
@@ -70,8 +72,27 @@ class AffineProof:
             )
         grounds += ". The arithmetic is floating point, with an allowance for its rounding."
         return Proof(
-            bounds=np.array(bounds), scope=self._scope(), grounds=grounds, scenarios=scenarios
+            bounds=bounds,
+            scope=self._scope(),
+            grounds=grounds,
+            scenarios=scenarios,
+            obstacle=obstacle,
         )
+
+    def _bound(self, row: int, name: str) -> tuple[float, list[Array]]:
+        self._context.check_time()
+        self._context.progress(f"Proving: {name}")
+        parts, fixed = self._contributions(row, name)
+        for _ in range(_MOST_ROUNDS):
+            self._context.check_time()
+            if fixed + sum(part.bound for part in parts) <= self._enough:
+                break
+            if not sum(part.refine() for part in parts):
+                break
+        is_broken = self._plant.at_rest[row] + sum(part.reached for part in parts) > self._enough
+        return fixed + sum(part.bound for part in parts), self._scenarios(
+            parts
+        ) if is_broken else []
 
     def _scope(self) -> str:
         box = self._box
@@ -82,13 +103,13 @@ class AffineProof:
         text = "at any time" if self._end == math.inf else "up to the horizon"
         text += f", for {' and '.join(kinds) or 'the nominal disturbance'} in {where}"
         text += ", at up to its max_rate" * bool(np.isfinite(box.max_rate).any())
-        return text + ", with any step at the start" * bool(self._plant.B[:, -1].any())
+        return text + ", where steps come as the plant starts" * self._drifts
 
     def _contributions(self, row: int, name: str) -> tuple[list[Contribution], float]:
         """Those of one limit, with that of the steps first; and what comes on top of them."""
         box, channel = self._box, self._plant.channel(row)
         drifts = channel.columns == box.nominal.size
-        columns = channel.columns[~drifts]
+        columns, self._drifts = channel.columns[~drifts], self._drifts or bool(drifts.any())
         is_constant = box.having("constant")[columns] | self._is_steady
         moves = box.having("any")[columns] & ~is_constant
         if (self._end == math.inf or is_constant.any()) and not channel.decays:

@@ -8,12 +8,13 @@ import casadi as ca
 import numpy as np
 
 from backoff_fw._arrays import Array, finite, flat, or_one
-from backoff_fw._models.dependence import incidence, moves
+from backoff_fw._models.dependence import reaches
 from backoff_fw._models.instructions import Apply, replay
-from backoff_fw._models.roots import Roots, solve_balanced
+from backoff_fw._models.model import Model
+from backoff_fw._models.roots import Roots
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
-from backoff_fw._proofs.fixed_plant import fixed_equations
+from backoff_fw._proofs.fixed_plant import condition, fixed_equations
 from backoff_fw._proofs.proof import NoProofError
 
 _SAMPLES = 16  # Of corners, and of points inside. They only suggest the bounds.
@@ -39,12 +40,7 @@ class Branch:
     def __init__(self, context: Context, point: OperatingPoint, known: list[Array]) -> None:
         model, box = context.model, context.box
         self._context, layout = context, model.layout
-        moved = np.vstack([incidence(model, "dynamics", s).T for s in ("states", "unknowns")])
-        is_rated = moved.any(axis=0) | incidence(model, "dynamics", "disturbances").any(axis=1)
-        states = moves(model, "states", ["excess"]) & is_rated
-        unknowns = moves(model, "unknowns", ["excess"])
-        solving = incidence(model, "residuals", "unknowns")[:, unknowns].any(axis=1)
-        kept, rows = (np.flatnonzero(np.r_[states, own]).tolist() for own in (unknowns, solving))
+        kept = _settling(model, point)
         self.labels = [(layout.states.labels + layout.unknowns.labels)[place] for place in kept]
         y, w = ca.SX.sym("y", len(kept)), ca.SX.sym("w", box.nominal.size)
         every = ca.SX(point.rest)
@@ -53,7 +49,7 @@ class Branch:
             fixed_equations(model, equations, point)(every, w)
             for equations in (model.equations, model._guarded)
         )
-        self._roots = Roots(y, w, ca.vec(guarded[0][rows]), point.rest[kept])
+        self._roots = Roots(y, w, ca.vec(guarded[0][kept]), point.rest[kept])
         self._start = self._regular_root(point.rest[kept]) if kept else np.zeros(0)
         rng = context.rng("proof")
         tried = [box.nominal, *known, *box.random_corners(rng, _SAMPLES)]
@@ -61,7 +57,7 @@ class Branch:
         found = [(root, at) for at in tried if (root := self._root(at)) is not None]
         roots, self.disturbances = map(np.array, zip(*found, strict=True))
         lifting = _Lifting(y, w, roots, self.disturbances, box.lower)
-        function = ca.Function("plain", [y, w], [ca.vec(plain[0][rows]), plain[1]])
+        function = ca.Function("plain", [y, w], [ca.vec(plain[0][kept]), plain[1]])
         residuals, excess = replay(function, [y.nonzeros(), w.nonzeros()], lifting.rule)
         residuals = ca.vertcat(residuals, lifting.symbols - lifting.definitions)
         arguments = [ca.vertcat(y, lifting.symbols), w]
@@ -94,27 +90,28 @@ class Branch:
 
     def _regular_root(self, rest: Array) -> Array:
         nominal = self._context.box.nominal
-        jacobian = self._roots.evaluate(rest, nominal)[1]
-        if (
-            jacobian.shape[0] == jacobian.shape[1]
-            and (root := self._roots.solve(rest, nominal)) is not None
-        ):
-            jacobian = self._roots.evaluate(root, nominal)[1]
-            condition = abs(solve_balanced(jacobian, np.eye(rest.size))) @ abs(jacobian)
-            if (
-                np.isfinite(condition).all()
-                and abs(np.linalg.eigvals(condition)).max() < _WORST_CONDITION
-            ):
-                return root
-        raise NoProofError(
-            "the equations leave the steady state open, as with an integrator or a conserved amount."
-        )
+        root = self._roots.solve(rest, nominal)
+        if root is None or condition(self._roots.evaluate(root, nominal)[1]) > _WORST_CONDITION:
+            raise NoProofError(
+                "the equations leave the steady state open, as with an integrator, a clock or a "
+                "conserved amount."
+            )
+        return root
 
     def _root(self, disturbance: Array) -> Array | None:
-        self._context.check_time()
-        if not self.labels:
+        if not self.labels or np.array_equal(disturbance, self._context.box.nominal):
             return self._start
         return self._roots.follow(self._start, self._context.box.nominal, disturbance, jump=False)
+
+
+def _settling(model: Model, point: OperatingPoint) -> list[int]:
+    """The places of all states and unknowns, but for totalisers and states that never move."""
+    is_read = reaches(model, "states", ["dynamics", "residuals", "excess"])
+    is_idle = (model.layout.states.stack("pinned") > 0) & ~is_read
+    equations = fixed_equations(model, model.equations, point)
+    rates = equations(*equations.sx_in())[0].nonzeros()[: is_idle.size]
+    is_idle |= np.array([rate.is_zero() for rate in rates], dtype=bool)
+    return [place for place in range(point.rest.size) if place not in np.flatnonzero(is_idle)]
 
 
 class _Lifting:

@@ -5,9 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
+from backoff_fw._arrays import Array
 from backoff_fw._models.instructions import Apply, operations, replay
 from backoff_fw._models.model import Model
+from backoff_fw._models.roots import solve_balanced
 from backoff_fw._models.steady import OperatingPoint
 
 _ARITHMETIC = {
@@ -37,6 +40,12 @@ def is_polynomial(column: Any, variables: Any, degree: int) -> bool:
     for _ in range(degree):
         column = ca.vertcat(ca.SX(0, 1), *ca.jacobian(column, variables).nonzeros())
     return not ca.depends_on(column, variables)
+
+
+def condition(jacobian: Array) -> float:
+    """In the best units for its rows and columns."""
+    growth = abs(solve_balanced(jacobian, np.eye(len(jacobian)))) @ abs(jacobian)
+    return float(abs(np.linalg.eigvals(growth)).max()) if np.isfinite(growth).all() else np.inf
 
 
 def _folded(operation: int, operands: list[Any], apply: Apply) -> list[Any]:

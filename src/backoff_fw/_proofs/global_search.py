@@ -12,21 +12,28 @@ from attrs import evolve
 from backoff_fw._arrays import Array, Indices
 from backoff_fw._errors import StudyError
 from backoff_fw._plugins.context import Context
-from backoff_fw._proofs.proof import NoProofError
+from backoff_fw._proofs.proof import OUT_OF_TIME, NoProofError
 from backoff_fw._solvers.checked import CheckedSolver
-from backoff_fw._solvers.problems import NonlinearProblem
+from backoff_fw._solvers.problems import NonlinearProblem, Solution
 from backoff_fw._solvers.solver import GLOBAL, Solver
 
 _GAP = 0.25  # Of the objective's unit, which each problem chooses to suit the digits that it needs.
 _SECONDS = 60.0  # For one proof, in a study without a time limit. A global search may never end.
+_TOO_SLOW = (
+    f"the global solver did not finish in {_SECONDS:g} s. With study.time_limit, it gets all "
+    "of the time that is left."
+)
 _MOST_PIECES = 200  # Of the ranges. Each halving quarters the span of a square.
 
 
 class GlobalSearch:
-    """The study's NLP solver if that is a global one, or else the first that is installed."""
+    """The study's NLP solver if that is a global one, or else the first that is installed.
+
+    `obstacle` says why the last search gave no bound, if it gave none.
+    """
 
     def __init__(self, context: Context) -> None:
-        self._context = context
+        self._context, self.obstacle = context, ""
         self._deadline = time.monotonic() + (math.inf if context.settings.time_limit else _SECONDS)
 
     @property
@@ -60,22 +67,14 @@ class GlobalSearch:
         """
         waiting, bound, points = [problem], math.inf, {}
         for _ in range(_MOST_PIECES):
-            try:
-                found = self._solver.solve(piece := waiting.pop())
-            except StudyError:
-                raise NoProofError(
-                    "the equations hold a Python function that cannot be traced, or another "
-                    f"operation that the solver {self.name} lacks."
-                ) from None
+            found = self._solve(piece := waiting.pop())
             if found.x is not None and found.objective is not None:
                 points[found.objective] = found.x
-            self._context.check_time()
-            if self._seconds_left() <= 0:
-                raise NoProofError(
-                    f"the solver {self.name} did not finish in {_SECONDS:g} s. With "
-                    "study.time_limit, it gets all of the time that is left."
-                )
             widths = (piece.upper - piece.lower)[divisible]
+            self.obstacle = f"the solver {self.name} gave no sure bound ({found.message})."
+            if self._seconds_left() <= 0:
+                self.obstacle = OUT_OF_TIME if self._context.settings.time_limit else _TOO_SLOW
+                break
             if found.proven and (found.status == "infeasible" or found.bound is not None):
                 bound = min(bound, math.inf if found.bound is None else found.bound)
             elif widths.any():
@@ -87,10 +86,17 @@ class GlobalSearch:
                 break
             if not waiting:
                 # The solver is not told of the guess, so this is a test of its word.
-                if bound > problem.evaluate(problem.guess)[0] + _GAP:
-                    raise NoProofError(f"the solver {self.name} gave a bound that is wrong.")
-                return bound, points[min(points)] if points else None
-        raise NoProofError(f"the solver {self.name} gave no sure bound ({found.message}).")
+                is_wrong = bound > problem.evaluate(problem.guess)[0] + _GAP
+                self.obstacle = f"the solver {self.name} gave a bound that is wrong." * is_wrong
+                break
+        return -math.inf if self.obstacle else bound, points[min(points)] if points else None
+
+    def _solve(self, problem: NonlinearProblem) -> Solution:
+        try:
+            return self._solver.solve(problem)
+        except StudyError:
+            message = f"the equations hold an operation that the solver {self.name} lacks."
+            raise NoProofError(message) from None
 
     def _seconds_left(self) -> float:
         return min(self._context.seconds_left(), self._deadline - time.monotonic())

@@ -8,6 +8,8 @@ from attrs import frozen
 
 from backoff_fw._arrays import Array
 
+OUT_OF_TIME = "the time limit ended the proof."
+
 
 class NoProofError(Exception):
     """The message says why not, as a sentence that follows "Not proven: "."""

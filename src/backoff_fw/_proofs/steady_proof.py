@@ -27,6 +27,7 @@ from backoff_fw._summary import show
 _OF_SPREAD, _OF_SIZE = 0.5, 1e-2
 _RESIZING, _MOST_BOXES = 4, 16  # Enough for a needle a billion times the first margin.
 _NEAR_THE_FACE = 0.9  # Of the margin: a steady state out there shows the box to be too narrow.
+_ON_THE_FACE = 1e-6  # Of the box: a hundred times the solver's tolerance.
 _SAME_ROOT = 1e-2  # Of the box: steady states that are nearer count as one, if no fold is there.
 _MOST_TRIES = 4  # Of one bound. Each starts from the worst case of the last, and is finer.
 _LEAST_ROOM = 2e-7  # Of a limit: the solver's tolerances blur anything finer.
@@ -69,6 +70,7 @@ class SteadyProof:
             for row in np.argsort(-self._shares().max(axis=0)):
                 self._context.progress("Proving: the limits")
                 bounds[row] = self._bound_limit(int(row))
+                self._require_bound()
         except NoProofError as error:
             obstacles.append(str(error))
         if not np.all(bounds[self._limits :] <= self._enough):
@@ -123,7 +125,7 @@ class SteadyProof:
         """If not, the box is widened for the plant's own branch, or narrowed against another."""
         branch, count = self._branch, len(self._branch.samples)
         values = sign * self._scaled(branch.samples)[:, place]
-        target = values.max() + _NEAR_THE_FACE * (1 - values.max())
+        target = min(values.max() + _NEAR_THE_FACE * (1 - values.max()), 1 - _ON_THE_FACE)
         bound, disturbance = self._highest(place, sign, values, target, rays=True)
         if bound <= target:
             return True
@@ -131,6 +133,7 @@ class SteadyProof:
             self._suspects.append(disturbance)
             under = show(self._context.model.layout.disturbances.by_name(disturbance))
             raise NoProofError(f"the branch of steady states ends on the way to {under}.")
+        self._require_bound()
         old, newest = branch.samples[:count], branch.samples[-1]
         room = self._half - np.sign(newest - self._middle) * (old - self._middle)
         is_out = self._half - abs(newest - self._middle) < room.min(axis=0) / 2
@@ -152,6 +155,7 @@ class SteadyProof:
             upper=np.where(is_held, guess, 1),
         )
         least, _ = self._search.least(problem, np.arange(count))
+        self._require_bound()
         return least >= -1 and not self._branch.folds_within(_SAME_ROOT * self._half[:count])
 
     def _bound_limit(self, row: int) -> float:
@@ -164,9 +168,14 @@ class SteadyProof:
                 break
             if not self._branch.follow(disturbance):
                 self._suspects.append(disturbance)
-            if not values.max() < self._shares()[:, row].max() <= self._enough:
+            is_nearer = values.max() < self._shares()[:, row].max() <= self._enough
+            if self._search.obstacle or not is_nearer:
                 break
         return bound
+
+    def _require_bound(self) -> None:
+        if self._search.obstacle:
+            raise NoProofError(self._search.obstacle)
 
     def _highest(
         self, place: int, sign: int, values: Array, target: float, *, rays: bool

@@ -90,6 +90,8 @@ class Modes:
 
     def area_weights(self, output: Any) -> Array:
         """The same for the integral of the output's size, for ever. Every mode must decay."""
+        if self._decay.min() <= 0:
+            raise NoProofError("rounding hides whether the plant's slowest mode decays.")
         return _solved(np.diag(self._decay) - self._coupling, output)
 
 

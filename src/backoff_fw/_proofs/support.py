@@ -14,6 +14,7 @@ from backoff_fw._models.epigraph import epigraph
 from backoff_fw._plugins.context import Context
 from backoff_fw._proofs.fixed_plant import is_polynomial
 from backoff_fw._proofs.global_search import GlobalSearch
+from backoff_fw._proofs.proof import NoProofError
 from backoff_fw._solvers.problems import NonlinearProblem
 
 _ROUNDING = 1e-12  # Of the terms of a sum that should be zero, or of the largest curvature.
@@ -82,6 +83,8 @@ class Support:
         guess = (point - self.box.nominal) / or_one(self.box.width)
         problem = self._program.changed(guess=guess, parameters=weights)
         least, _ = self._search.least(problem, self.box.free)
+        if self._search.obstacle:
+            raise NoProofError(self._search.obstacle)
         self._known[full.tobytes()] = full, reached - least * _RESOLUTION
         return True
 
