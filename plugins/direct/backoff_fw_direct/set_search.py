@@ -12,6 +12,7 @@ from backoff_fw_direct.local_search import DIFFERENCE, LocalSearch
 _MAX_STEPS = 40  # A smooth top takes a few. The climb by space dilation goes on from a sharp one.
 _MAX_FAILURES = 3  # Steps in a row that lose, as they do across a kink.
 _MOST_STRETCH = 100  # Where the ways to the farthest point do not shrink at all.
+_QUICK = 0.8  # Ways that shrink by more of each move need no stretch, nor its projection.
 _SHORTER = 0.1, 0.5  # The least and the most that is kept of a step that loses.
 
 
@@ -26,14 +27,14 @@ class SetSearch(LocalSearch):
         function, length, failures = self._function, np.inf, 0
         shares, last = function.shares[start], None
         for _ in range(_MAX_STEPS):
-            if failures == _MAX_FAILURES or self._is_a_smooth_top(shares):
-                break
             value, gradient = self._at(shares)
             if np.isinf(length):
                 way = function.farthest(gradient) - shares
                 aim, last = shares + _stretch(shares, way, last) * way, (shares, way)
             else:
                 aim, last = function.inside(shares + length * gradient), None
+            if not gradient @ (aim - shares) > self._precision * self._spread:
+                break
             # Within the radius, so as not to leap to another hill.
             aim = shares + (aim - shares) * radius / max(abs(aim - shares).max(), radius)
             place = function.run(aim)
@@ -49,13 +50,17 @@ class SetSearch(LocalSearch):
             else:  # The way there leaves a set that is not convex.
                 length = _SHORTER[0] * min(radius / abs(gradient).max(), length)
                 failures += 1
+            if failures == _MAX_FAILURES:
+                break
         return shares
 
     def _is_a_smooth_top(self, shares: Array) -> bool:
         """There a step along the gradient, brought back into the set, promises nothing."""
-        gradient = self._at(shares)[1]
+        gradient, tolerance = self._at(shares)[1], self._precision * self._spread
+        if not gradient @ (self._function.farthest(gradient) - shares) > tolerance:
+            return True  # No step at all does, which is quicker to see.
         move = self._function.inside(shares + gradient / self._spread) - shares
-        return not gradient @ move > self._precision * self._spread
+        return not gradient @ move > tolerance
 
     def _may_rise(self, value: Callable[[Array], float], shares: Array) -> bool:
         """A budget's vertex lies on many kinks, and differences across its edges show no top."""
@@ -70,4 +75,4 @@ def _stretch(shares: Array, way: Array, last: tuple[Array, Array] | None) -> flo
         return 1.0
     move = shares - last[0]
     shrinking = float((last[1] - way) @ move / (move @ move))
-    return 1 / float(np.clip(shrinking, 1 / _MOST_STRETCH, 1))
+    return 1.0 if shrinking > _QUICK else 1 / max(shrinking, 1 / _MOST_STRETCH)

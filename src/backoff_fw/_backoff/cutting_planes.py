@@ -12,6 +12,7 @@ import numpy as np
 from backoff_fw._arrays import Array
 from backoff_fw._backoff.infeasibility import least_violation
 from backoff_fw._backoff.iterate import Iterate
+from backoff_fw._backoff.set_iterate import SetIterate, is_curved
 from backoff_fw._backoff.survey import FEW_DECISIONS
 from backoff_fw._backoff.trust_region import AIM, TrustRegion
 from backoff_fw._backoff.verification import excess_scales
@@ -48,7 +49,8 @@ class CuttingPlaneOptimizer(Optimizer[BackoffProblem, Candidate]):
 
     def iterate(self, decisions: Array, scenarios: list[Array]) -> Iterate:
         """The plant at some decisions, simulated under the scenarios."""
-        return Iterate(self.context, decisions, scenarios)
+        kind = SetIterate if is_curved(self.context.box) else Iterate
+        return kind(self.context, decisions, scenarios)
 
     def scales(self, start: Iterate, swing: Array) -> Array:
         """Each constraint's size. `swing` is how far the worst cases at the start raise it."""

@@ -10,6 +10,7 @@ import numpy as np
 from attrs import frozen
 
 from backoff_fw._arrays import Array, Indices, Mask, finite, latin_hypercube, or_one
+from backoff_fw._models.compiled import Compiled
 from backoff_fw._models.set_program import SetProgram
 from backoff_fw._models.uncertainty import UncertaintySet, joined
 
@@ -27,6 +28,7 @@ _BISECTIONS = 34  # To 1e-10 of the way.
 _STARTS, _APART = 3, 0.2  # In a set that is not convex, and how far apart, of its extent.
 _SCOUTS = 48  # Solves that look for the tips of such a set, from random points.
 _MENDED = 1e-6  # Of a range: a solution that has to go farther to get inside is none.
+_FEW_ROWS = 16  # A call for each is then quicker than CasADi's conversion of all.
 _WINDOW = 256  # The most directions that are tried on the face of one solution.
 
 
@@ -74,9 +76,9 @@ class SetFactor:
         self._lower, self._upper, self._nominal, self._width = lower, upper, nominal, upper - lower
         sizes = np.maximum(abs(lower), abs(upper))
         rounding = ca.densify(ca.fabs(ca.jacobian(excess, point)) @ (_ROUNDING * sizes))
-        self._excess = ca.Function("excess", [point], [excess, rounding])
+        self._excess = Compiled([point], [excess, rounding])
         self._symbols, self.samples = (point, excess), box_samples(lower, upper, nominal)
-        values = finite(self._excess(self.samples.T)[0].full())
+        values = finite(self._excess.function(self.samples.T)[0].full())
         self._most_rounding = _MOST_ROUNDING * np.ptp(values, axis=1)
 
     @cached_property
@@ -265,7 +267,9 @@ class SetFactor:
 
     def _measure(self, rows: Array) -> tuple[Array, Array]:
         """Each inequality's excess, and how much of that may be rounding."""
-        if not len(rows):
-            return np.zeros((0, 1)), np.zeros((0, 1))
-        excess, rounding = (part.full().T for part in self._excess(rows.T))
+        if len(rows) > _FEW_ROWS:
+            excess, rounding = (part.full().T for part in self._excess.function(rows.T))
+        else:
+            both = np.array([self._excess(row) for row in rows])
+            excess, rounding = both.reshape(-1, 2, self._most_rounding.size).swapaxes(0, 1)
         return excess, np.minimum(finite(rounding), self._most_rounding)

@@ -54,6 +54,7 @@ class SetProgram:
             np.full(kinks.numel(), np.inf),
         )
         self._degrees = np.array([_degree(row, variables) for row in ca.vertsplit(rows)])
+        self.bent = np.flatnonzero(self._degrees > 1)
         self._lower, self._upper = np.r_[lower, -unbounded], np.r_[upper, unbounded]
         self.set_frame((lower + upper) / 2, np.diag(upper - lower) / 2)
 
@@ -72,6 +73,13 @@ class SetProgram:
         self._scales = or_one(finite(abs(moves[:, : self._count])).max(axis=0))
         by_bounds = self._axes[:size] / self._reach[:, None]
         self._by_bounds = np.vstack([by_bounds, -by_bounds])
+        values, jacobian = self._at_origin = self._values(0 * steps[0]), self._jacobian(0 * steps[0])
+        self._ellipsoid = None
+        if self._degrees[self.bent].tolist() == [2] and len(self._axes) == size:
+            (row,) = self.bent
+            moved = np.array([self._jacobian(_WITHIN * y)[row] for y in steps[:size]])
+            hessian = (moved - jacobian[row]) / _WITHIN
+            self._ellipsoid = support_points.Ellipsoid.of(hessian, jacobian[row], values[row])
 
     def farthest(self, direction: Array, start: Array) -> Array:
         """A local maximum of `direction @ point`."""
@@ -80,18 +88,14 @@ class SetProgram:
 
     def at_once(self, directions: Array) -> tuple[Array, Mask]:
         """The maxima that need no iteration, and which: a polytope's, and a whole ellipsoid's."""
-        gradients = self._turned(directions)
-        zero, places = np.zeros(len(self._axes)), np.full(gradients.shape, np.nan)
-        values, jacobian = self._values(zero), self._jacobian(zero)
-        bent = np.flatnonzero(self._degrees > 1)
-        if not bent.size:
+        gradients, (values, jacobian) = self._turned(directions), self._at_origin
+        places = np.full(gradients.shape, np.nan)
+        if not self.bent.size:
             places = support_points.of_polytope(jacobian, -values, gradients)
-        elif self._degrees[bent].tolist() == [2] and zero.size == self._size:
-            (row,) = bent
-            hessian = np.array([self._jacobian(_WITHIN * y)[row] for y in np.eye(zero.size)])
-            hessian = (hessian - jacobian[row]) / _WITHIN
-            places = support_points.of_ellipsoid(hessian, jacobian[row], values[row], gradients)
-            excess = np.delete(values + places @ jacobian.T, row, axis=1)
+        elif self._ellipsoid:
+            places = self._ellipsoid.farthest(gradients)
+            excess = values + places @ jacobian.T
+            excess[:, self.bent] = 0
             places[excess.max(axis=1) > _ACTIVE] = np.nan
         return self._variables(places)[:, : self._size], np.isfinite(places).all(axis=1)
 

@@ -1,22 +1,39 @@
 """The farthest points of an ellipsoid and of a polytope, along many unit directions at once."""
 
+from __future__ import annotations
+
 import numpy as np
+from attrs import frozen
 
 from backoff_fw._arrays import Array
 
 # The nearest point to one so far away is the farthest, but where another is as far to this share.
 # A greater distance would cost more digits than it gains.
 _FAR = 1e7
+_SINGULAR = 1e-8  # Of the largest eigenvalue: a smaller one would leave the inverse few digits.
 _FEASIBLE = 1e-8  # Ten times the rounding at that distance.
 
 
-def of_ellipsoid(hessian: Array, gradient: Array, value: float, directions: Array) -> Array:
-    """Where the quadratic with these derivatives at zero is negative. NaN for any other shape."""
-    eigenvalues, axes = np.linalg.eigh(hessian)
-    inverse = axes / np.where(eigenvalues > 0, eigenvalues, np.nan) @ axes.T
-    centre, ways = -inverse @ gradient, directions @ inverse
-    depth = -(2 * value + gradient @ centre)
-    return np.asarray(centre + ways * np.sqrt(depth / np.vecdot(ways, directions))[:, None])
+@frozen(eq=False)
+class Ellipsoid:
+    """The points `centre + root(shape) @ v`, for `v` in the unit ball."""
+
+    centre: Array
+    shape: Array
+
+    @classmethod
+    def of(cls, hessian: Array, gradient: Array, value: float) -> Ellipsoid | None:
+        """Where the quadratic with these derivatives at zero is negative, if that is one."""
+        eigenvalues, axes = np.linalg.eigh(hessian)
+        if not eigenvalues[0] > _SINGULAR * eigenvalues[-1] > 0:
+            return None
+        inverse = axes / eigenvalues @ axes.T
+        centre = -inverse @ gradient
+        return cls(centre, -(2 * value + gradient @ centre) * inverse)
+
+    def farthest(self, directions: Array) -> Array:
+        ways = directions @ self.shape
+        return np.asarray(self.centre + ways / np.sqrt(np.vecdot(ways, directions))[:, None])
 
 
 def of_polytope(matrix: Array, ends: Array, directions: Array) -> Array:
