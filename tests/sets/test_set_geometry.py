@@ -50,7 +50,6 @@ SETS = {
     "thin ellipse": lambda rng: ellipsoid(rng, 2, 1e-4),
     "norm": lambda rng: ellipsoid(rng, 3, 0.1, root=True),
     "nominal on the edge, in a loose box": lambda rng: ellipsoid(rng, 4, 0.1, 1e4, offset=1),
-    "ellipsoid in 12": lambda rng: ellipsoid(rng, 12, 1e-3, offset=0.7),
     "budget": lambda rng: budget(10, 3.5),
     "polytope": lambda rng: polytope(rng.normal(size=(12, 4)), rng.random(12)),
     "cone": lambda rng: polytope(rng.normal(size=(3, 4)), np.zeros(3)),

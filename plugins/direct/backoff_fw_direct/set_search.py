@@ -33,7 +33,8 @@ class SetSearch(LocalSearch):
                 aim, last = shares + _stretch(shares, way, last) * way, (shares, way)
             else:
                 aim, last = function.inside(shares + length * gradient), None
-            if not gradient @ (aim - shares) > self._precision * self._spread:
+            enough = self._precision * self._spread * min(length * self._spread, 1)
+            if not gradient @ (aim - shares) > enough:  # A short step promises less.
                 break
             # Within the radius, so as not to leap to another hill.
             aim = shares + (aim - shares) * radius / max(abs(aim - shares).max(), radius)

@@ -73,7 +73,10 @@ class SetProgram:
         self._scales = or_one(finite(abs(moves[:, : self._count])).max(axis=0))
         by_bounds = self._axes[:size] / self._reach[:, None]
         self._by_bounds = np.vstack([by_bounds, -by_bounds])
-        values, jacobian = self._at_origin = self._values(0 * steps[0]), self._jacobian(0 * steps[0])
+        values, jacobian = self._at_origin = (
+            self._values(0 * steps[0]),
+            self._jacobian(0 * steps[0]),
+        )
         self._ellipsoid = None
         if self._degrees[self.bent].tolist() == [2] and len(self._axes) == size:
             (row,) = self.bent
@@ -94,15 +97,15 @@ class SetProgram:
             places = support_points.of_polytope(jacobian, -values, gradients)
         elif self._ellipsoid:
             places = self._ellipsoid.farthest(gradients)
-            excess = values + places @ jacobian.T
-            excess[:, self.bent] = 0
-            places[excess.max(axis=1) > _ACTIVE] = np.nan
+            places[self._is_cut_off(places)] = np.nan
         return self._variables(places)[:, : self._size], np.isfinite(places).all(axis=1)
 
     def nearest(self, target: Array, units: Array, start: Array) -> Array:
         """A local minimum of the distance to the `target`, in these `units`."""
         matrix = self._axes[: self._size] / units[:, None]
         offset = (target - self._origin[: self._size]) / units
+        if self._ellipsoid and not self._is_cut_off(y := self._ellipsoid.nearest(matrix, offset)):
+            return self._variables(y)
         # From far away the distance is nearly linear, and its gradient sets the scale.
         scale = max(np.linalg.norm(matrix.T @ offset), np.square(matrix).sum(axis=0).max())
 
@@ -150,6 +153,12 @@ class SetProgram:
             prices[:, face] -= steps[:, y.size :]
         worst = np.hstack([abs(errors), rows, -prices]).max(axis=1)
         return self._variables(places)[:, : self._size], worst < _SOLVED
+
+    def _is_cut_off(self, places: Array) -> Mask:
+        """Whether points of the ellipsoid break a linear row or a bound."""
+        values, jacobian = self._at_origin
+        excess = np.delete(values + places @ jacobian.T, self.bent, axis=-1)
+        return np.asarray(excess.max(axis=-1) > _ACTIVE)
 
     def _minimum(self, cost: Callable[[Array], tuple[float, Array]], start: Array) -> Array:
         from scipy.optimize import minimize

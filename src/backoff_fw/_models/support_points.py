@@ -1,4 +1,4 @@
-"""The farthest points of an ellipsoid and of a polytope, along many unit directions at once."""
+"""The farthest and nearest points of the sets that need no NLP: ellipsoids and polytopes."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from backoff_fw._arrays import Array
 # A greater distance would cost more digits than it gains.
 _FAR = 1e7
 _SINGULAR = 1e-8  # Of the largest eigenvalue: a smaller one would leave the inverse few digits.
+_NEWTON_STEPS, _ON_THE_EDGE = 50, 1e-13  # They near the edge from outside, in a handful.
 _FEASIBLE = 1e-8  # Ten times the rounding at that distance.
 
 
@@ -29,11 +30,24 @@ class Ellipsoid:
             return None
         inverse = axes / eigenvalues @ axes.T
         centre = -inverse @ gradient
-        return cls(centre, -(2 * value + gradient @ centre) * inverse)
+        depth = -(2 * value + gradient @ centre)
+        return cls(centre, depth * inverse) if depth > _SINGULAR * eigenvalues[-1] else None
 
     def farthest(self, directions: Array) -> Array:
         ways = directions @ self.shape
         return np.asarray(self.centre + ways / np.sqrt(np.vecdot(ways, directions))[:, None])
+
+    def nearest(self, matrix: Array, target: Array) -> Array:
+        """The least `|matrix @ y - target|`, by Newton's method on the secular equation."""
+        root = np.linalg.cholesky(self.shape)
+        turn, lengths, back = np.linalg.svd(matrix @ root)
+        pulls, price = lengths * (turn.T @ (target - matrix @ self.centre)), 0.0
+        for _ in range(_NEWTON_STEPS):
+            v = pulls / (lengths**2 + price)
+            if (size := np.linalg.norm(v)) < 1 + _ON_THE_EDGE:
+                break
+            price += (size - 1) * size**2 / np.sum(v**2 / (lengths**2 + price))
+        return np.asarray(self.centre + root @ back.T @ v / max(size, 1))
 
 
 def of_polytope(matrix: Array, ends: Array, directions: Array) -> Array:

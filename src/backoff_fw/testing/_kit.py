@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import traceback
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from backoff_fw.testing import (
     _model,
     _optimizer,
     _searcher,
+    _set_searcher,
     _simulator,
     _solver,
 )
@@ -33,7 +35,7 @@ _CHECKS = {
     "model": _model.checks,
     "approximator": _approximator.checks,
     "simulator": _simulator.checks,
-    "searcher": _searcher.checks,
+    "searcher": lambda subject: chain(_searcher.checks(subject), _set_searcher.checks(subject)),
     "optimizer": _optimizer.checks,
     "analyzer": _analyzer.checks,
     "controller": _controller.checks,
