@@ -25,6 +25,7 @@ from backoff_fw.api import (
     finite,
 )
 from backoff_fw_direct.scales import measure_scales
+from backoff_fw_direct.waveforms import spliced
 
 _FROZEN = 0.02  # Of its range: how far a variable may move while the Jacobian is frozen.
 _FIRST_STEP = 0.05  # Of the fastest time constant.
@@ -41,7 +42,7 @@ _MAX_STEPS = 20_000  # A thousand periods of an oscillation.
 class History:
     """What led to a peak at the time `end`: the `signal`, and the states and unknowns as `course`.
 
-    `last` is the disturbance at the peak, which may lie on either side of a jump.
+    The signal is level from there. `last` is its value at the peak, on either side of a jump.
     """
 
     signal: Signal
@@ -57,7 +58,8 @@ class History:
         there = path.excess[path.time == end, constraint]
         side = "left" if there.size and there[0] > there[-1] else "right"
         last, values = (s.at(end, side)[0] for s in (signal, course))  # type: ignore[arg-type]
-        return cls(signal, course, float(end[0]), last, values)
+        until = spliced(signal, float(end[0]), Signal(np.zeros(1), last[None]))
+        return cls(until, course, float(end[0]), last, values)
 
     @classmethod
     def at_rest(cls, point: OperatingPoint, nominal: Array) -> History:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -22,22 +23,21 @@ class Extremes(NamedTuple):
 
 
 class CurvedRates:
-    """`is_curved` marks the disturbances in which some rate or excess is not affine."""
+    """The rates and the excesses at many instants at once."""
 
     def __init__(self, algebra: Algebra) -> None:
-        self.layout = layout = algebra.layout
-        self._algebra = algebra
-        self._first = layout.decisions.size
-        disturbances = algebra.held[self._first :, 0][: layout.disturbances.size, 0]
-        rows = ca.vertcat(*algebra.values[:3])
-        self.is_curved: Mask = np.array(
-            [_bends(rows, ca.vertcat(w, algebra.unknowns)) for w in ca.vertsplit(disturbances)]
-        )
-        self._function: Compiled | None = None
+        self.layout, self._algebra = algebra.layout, algebra
+        self._first = algebra.layout.decisions.size
+
+    @cached_property
+    def is_curved(self) -> Mask:
+        """The disturbances in which some rate or excess is not affine."""
+        algebra, rows = self._algebra, ca.vertcat(*self._algebra.values[:3])
+        own = ca.vertsplit(algebra.held[self._first :, 0][: self.layout.disturbances.size, 0])
+        return np.array([_bends(rows, ca.vertcat(w, algebra.unknowns)) for w in own])
 
     def evaluate(self, point: OperatingPoint, values: Array, disturbances: Array) -> Array:
         """The rates and then the excesses, for rows of states and guesses of the unknowns."""
-        self._function = self._function or self._build()
         rows = np.hstack([values, disturbances])
         padded = np.vstack([rows, np.tile(rows[-1], (-len(rows) % _BATCH, 1))])
         batches = padded.reshape(len(padded) // _BATCH, -1)
@@ -83,7 +83,8 @@ class CurvedRates:
         chosen = np.column_stack(sides)
         return Extremes(chosen, np.nan_to_num(changes(each, chosen), posinf=0, neginf=0))
 
-    def _build(self) -> Compiled:
+    @cached_property
+    def _function(self) -> Compiled:
         algebra, layout = self._algebra, self._algebra.layout
         sizes = layout.states.size, layout.unknowns.size, layout.disturbances.size
         row = ca.MX.sym("row", sum(sizes))

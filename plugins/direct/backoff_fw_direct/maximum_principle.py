@@ -146,8 +146,7 @@ class MaximumPrinciple:
         box, history = self._box, self._history
         slowest = np.max(box.width / box.max_rate, initial=0)  # To reach either end beforehand.
         end = max(history.end, self.lags[-1] + slowest)
-        cut = spliced(history.signal, history.end, Signal(np.zeros(1), history.last[None]))
-        old = delayed(cut, end - history.end, _before(history.signal.values[0], box))
+        old = delayed(history.signal, end - history.end, _before(history.signal.values[0], box))
         time = np.maximum(end - self.lags, 0)
         as_it_is = np.vstack([history.last, old.at((time[1:] + time[:-1]) / 2)])
         fixed, gain_of_fixed = self._fixed(time, as_it_is)

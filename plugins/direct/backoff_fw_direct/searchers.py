@@ -103,7 +103,9 @@ class Gradient(WorstCaseSearcher):
             return SignalSearch(self._adjoints, point, box, starts).glance(glance)
         steps = self._worst_steps(point, box, [w for w in starts if not box.is_signal(w)])
         known = [*(case.disturbance for case in steps), *filter(box.is_signal, starts)]
-        signals = SignalSearch(self._adjoints, point, box, known).run()
+        signals = SignalSearch(self._adjoints, point, box, known).run(
+            is_check=self.options.stream > 0
+        )
         return tuple(a if a.excess >= b.excess else b for a, b in zip(steps, signals, strict=True))
 
     @cached_property

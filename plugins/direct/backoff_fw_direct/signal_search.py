@@ -1,134 +1,141 @@
-"""The search for the worst signal: conditional gradients, each from one sweep of the adjoint."""
+"""The search for each constraint's worst signal: where to start, and how much work to spend."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 
 import numpy as np
-from attrs import evolve, frozen
+from attrs import evolve
 
-from backoff_fw.api import (
-    Array,
-    Box,
-    Indices,
-    OperatingPoint,
-    Signal,
-    Simulator,
-    Trajectory,
-    WorstCase,
-    distinct,
-    finite,
-)
+from backoff_fw.api import Array, Box, OperatingPoint, Signal, Simulator, WorstCase, distinct
 from backoff_fw_direct.adjoint import AdjointFactory, History
 from backoff_fw_direct.curved_rates import CurvedRates
-from backoff_fw_direct.maximum_principle import Curvature, MaximumPrinciple, Proposal, in_the_set
+from backoff_fw_direct.maximum_principle import MaximumPrinciple, Proposal
+from backoff_fw_direct.signal_ascent import Ascent, Hill, Run
 from backoff_fw_direct.waveforms import spliced
 
-# Of what the disturbances raise a constraint by: the gain that is not worth another sweep.
-_ROUGH, _EXACT = 5e-3, 1e-6
-_MAX_SWEEPS, _MAX_TRIALS = 30, 4  # Of a climb, which usually needs three; and of a line search.
-_STILL_RISING = 1e-4  # A climb whose last sweep gains this share was not done.
-_FEW_CONSTRAINTS = 4  # With more, those far from their limit get less work.
-_CLOSE, _FAR = 0.2, 1.0  # From the limit, as shares of the rise.
-_RIVAL = 0.02  # Of the rise: a rough peak that may be the highest.
+# A constraint's *rise* is how far a signal moves it. These are shares of that.
+_ROUGH, _EXACT = 5e-3, 1e-6  # The gain that is not worth another simulation.
+_CLOSE, _FAR = 0.2, 1.0  # From the limit, on either side.
+_RIVAL = 0.02  # A rough peak that may be the highest.
+# The most simulations in a climb, which usually needs three. A check takes the larger number.
+_ROUGH_RUNS, _EXACT_RUNS = 16, (8, 40)
+_FEW_CONSTRAINTS = 4  # With more, those far from their limit get less work even in a check.
 _SLOWER, _MAX_SLOWINGS = 4, 6  # A plant may remember for longer than it does near rest.
-_CONFIRMED = 0.25  # Of its promise: a linear plant without memory's end keeps about half.
+_CONFIRMED = 0.25  # Of its promise: a linear plant that never forgets keeps about half.
 _WITHOUT_END = 1e3  # Times the rise that was simulated: it stands for infinity in a result.
 _SWEPT_TOGETHER = 16  # Constraints. More would save little, and fill the memory.
-_SAMPLED_ROWS = 8  # Of a path, to see which rates a disturbance pushes.
-
-
-@frozen(eq=False)
-class _Run:
-    scenario: Array
-    path: Trajectory
-    shortfall: float = 0.0
 
 
 class SignalSearch:
-    """Climbs to the worst signal at one point, from the linearisation's and from the `starts`."""
+    """At one point, from the linearisation's worst signals and from the `starts`."""
 
     def __init__(
         self, adjoints: AdjointFactory, point: OperatingPoint, box: Box, starts: Sequence[Array]
     ) -> None:
-        self._context = context = adjoints.context
-        self._point, self._box, self._starts = point, box, distinct([box.nominal, *starts])
+        self._context, self._point, self._box = adjoints.context, point, box
         self._adjoint, self._is_linear = adjoints.at(point), adjoints.is_linear
-        self._exact, self._rough = context.simulator, context.simulator.rough
-        self._at_rest = self._exact.algebra.excess(point, box.nominal, point.states, point.unknowns)
-        self._given = [self._run(self._rough, start) for start in self._starts]
-        self._found: list[_Run] = []
+        self._exact, self._rough = self._context.simulator, self._context.simulator.rough
+        given = [self._run(self._rough, start) for start in distinct([box.nominal, *starts])]
+        self._steps = [run for run in given if run.scenario.ndim == 1]
+        self._signals = [run for run in given if run.scenario.ndim > 1]
+        self._found: list[Run] = []
+        algebra, levels = self._exact.algebra, np.array([run.scenario for run in self._steps])
+        rates = CurvedRates(algebra)
+        self._hills = [
+            Hill(self._adjoint, rates, box, row, at_rest, levels)
+            for row, at_rest in enumerate(
+                algebra.excess(point, box.nominal, point.states, point.unknowns)
+            )
+        ]
 
-    def run(self) -> tuple[WorstCase, ...]:
-        count, cases = self._at_rest.size, []
+    def run(self, *, is_check: bool) -> tuple[WorstCase, ...]:
+        """Unless it `is_check`, it is done with a limit once it has seen it broken."""
+        self._is_check, count, cases = is_check, len(self._hills), []
         linear = [principle.proposal() for principle in self._linearized(_EXACT)]
         simulator = self._exact if self._is_linear else self._rough
         firsts = [self._first(simulator, proposal) for proposal in linear]
         self._found += firsts
-        for row, (proposal, first) in enumerate(zip(linear, firsts, strict=True)):
-            self._context.progress(f"Searching for the worst signal: limit {row + 1} of {count}")
-            best = first if self._is_linear else self._climbs(row, first)
-            if self._is_near(best, row, _CLOSE):
-                best = self._unless_known(best, row)
-            cases.append(self._case(best, row, proposal, first))
+        for hill, proposal, first in zip(self._hills, linear, firsts, strict=True):
+            self._context.progress(f"Searching for signals: limit {hill.constraint + 1} of {count}")
+            self._doubt = _EXACT  # The gain on a start that makes a new scenario.
+            best = first if self._is_linear else self._climbs(hill, first)
+            if self._is_near(hill, best, _CLOSE):
+                best = self._unless_known(hill, best)
+            cases.append(self._with_allowance(hill, best, proposal, first))
         return tuple(cases)
 
     def glance(self, count: int) -> tuple[WorstCase, ...]:
-        """Only the limits that the linearisation shows most threatened, and roughly."""
+        """Only at the limits that the linearisation shows most threatened, and without a climb."""
         principles = list(self._linearized(_ROUGH))
-        best = [_highest(self._given, row) for row in range(len(principles))]
+        best = [max(self._steps + self._signals, key=hill.height) for hill in self._hills]
         threats = [
-            (run.path.peak[row] + principle.gain_over_steps) / principle.effect
-            for row, (run, principle) in enumerate(zip(best, principles, strict=True))
+            (hill.height(run) + principle.gain_over_steps) / principle.effect
+            for hill, run, principle in zip(self._hills, best, principles, strict=True)
         ]
         for row in np.argsort(threats)[::-1][:count]:
+            hill, principle = self._hills[row], principles[row]
             if threats[row] > -_CLOSE:
-                runs = [best[row], self._first(self._rough, principles[row].proposal())]
-                runs += [] if self._is_linear else self._swings(row, principles[row].lags[-1])
-                if (run := _highest(runs, row)) is not best[row]:
-                    is_worse = run.path.peak[row] > _ROUGH * self._rise(run, row)
-                    best[row] = self._run(self._exact, run.scenario) if is_worse else best[row]
-        return tuple(_worst_case(run, row) for row, run in enumerate(best))
-
-    @cached_property
-    def _rates(self) -> CurvedRates:
-        return CurvedRates(self._exact.algebra)
+                runs = [self._first(self._rough, principle.proposal())]
+                runs += [] if self._is_linear else self._swings(hill, principle.lags[-1])
+                run = max(runs, key=hill.height)
+                if hill.height(run) > _ROUGH * hill.rise(run):
+                    best[row] = run
+        return tuple(map(_worst_case, self._hills, best))
 
     def _linearized(self, precision: float) -> Iterator[MaximumPrinciple]:
-        rest, rows = History.at_rest(self._point, self._box.nominal), range(self._at_rest.size)
+        rest, rows = History.at_rest(self._point, self._box.nominal), range(len(self._hills))
         for first in rows[::_SWEPT_TOGETHER]:
             for influence in self._adjoint.influences(rest, rows[first:][:_SWEPT_TOGETHER]):
                 yield MaximumPrinciple(self._box, rest, influence, precision)
 
-    def _first(self, simulator: Simulator, proposal: Proposal) -> _Run:
+    def _first(self, simulator: Simulator, proposal: Proposal) -> Run:
         return evolve(self._run(simulator, proposal.table()), shortfall=proposal.shortfall)
 
-    def _climbs(self, row: int, first: _Run) -> _Run:
+    def _climbs(self, hill: Hill, first: Run) -> Run:
         """Roughly from each kind of start, and then with every digit from the highest."""
-        steps = [run for run in self._given if run.scenario.ndim == 1]
-        signals = [run for run in self._given if run.scenario.ndim > 1]
-        starts = [first, _highest(steps, row), *self._swings(row, first.path.peak_time[row])]
-        starts += [_highest(runs, row) for runs in (signals, self._found) if runs]
-        best = _highest(starts, row)
-        if not self._is_near(best, row, _FAR):
+        kinds = (self._steps, self._signals, self._found)
+        starts = [first, *self._swings(hill, first.path.peak_time[hill.constraint])]
+        starts += [max(runs, key=hill.height) for runs in kinds if runs]
+        starts = sorted(dict.fromkeys(starts), key=hill.height, reverse=True)
+        if not self._is_near(hill, starts[0], _FAR):
+            return starts[0]
+        # An optimizer asks again and again, each time from what was found before.
+        tops, count = [], len(starts) if self._is_check else 1 if self._signals else 2
+        for start in starts[:count]:
+            tops.append(self._climb(hill, self._rough, start))
+            if not self._is_near(hill, max(tops, key=hill.height), _CLOSE):
+                break
+        best = self._slower(hill, max(tops, key=hill.height))
+        self._found.append(best)
+        is_broken = hill.height(best) > _RIVAL * hill.rise(best) and not self._is_check
+        if is_broken or not self._is_near(hill, best, _CLOSE):
             return best
-        starts = list(dict.fromkeys(starts)) if self._is_near(best, row, _CLOSE) else [best]
-        tops = [self._climb(self._rough, start, row, _ROUGH) for start in starts]
-        tops.append(self._slower(_highest(tops, row), row))
-        self._found += tops
-        best = _highest(tops, row)
-        if not self._is_near(best, row, _CLOSE):
-            return best
-        least = best.path.peak[row] - _RIVAL * self._rise(best, row)
-        rivals = distinct(top.scenario for top in tops if top.path.peak[row] >= least)
-        start = _highest([self._run(self._exact, scenario) for scenario in rivals], row)
-        return self._climb(self._exact, start, row, _EXACT)
+        least = hill.height(best) - _RIVAL * hill.rise(best)
+        rivals = distinct(run.scenario for run in (best, *tops) if hill.height(run) >= least)
+        start = max((self._run(self._exact, scenario) for scenario in rivals), key=hill.height)
+        return self._climb(hill, self._exact, start)
 
-    def _swings(self, row: int, spell: float) -> list[_Run]:
+    def _climb(self, hill: Hill, simulator: Simulator, start: Run) -> Run:
+        is_exact = simulator is self._exact
+        precision, runs = (
+            (_EXACT, _EXACT_RUNS[self._is_check]) if is_exact else (_ROUGH, _ROUGH_RUNS)
+        )
+        # An optimizer will leave a point that is far from safe, whatever more could be found.
+        enough = max(hill.height(start), 0) + hill.rise(start) if not self._is_check else np.inf
+        ascent = Ascent(hill, simulator, precision, runs, enough)
+        top = ascent.climb(start)
+        if not (is_exact and ascent.is_rugged):
+            return top
+        if not self._is_check:
+            self._doubt = _ROUGH
+        # Where a climb creeps, as much again as its last half gained may be left.
+        return evolve(top, shortfall=top.shortfall + ascent.late_gain)
+
+    def _swings(self, hill: Hill, spell: float) -> list[Run]:
         """The worst step, after a spell at the opposite ends, which a loop will have learnt."""
         box, moving = self._box, self._box.having("any")
-        step = _highest([run for run in self._given if run.scenario.ndim == 1], row).scenario
+        step = max(self._steps, key=hill.height).scenario
         if not (step != box.nominal)[moving].any():
             return []
         other = np.where(moving, box.farthest((box.nominal - step)[None] * moving)[0], box.nominal)
@@ -138,118 +145,49 @@ class SignalSearch:
         swing = spliced(there, turn, Signal(back.time + turn, back.values))
         return [self._run(self._rough, swing.table)]
 
-    def _slower(self, best: _Run, row: int) -> _Run:
+    def _slower(self, hill: Hill, best: Run) -> Run:
         """The same signal in slow motion, for as long as that does more harm."""
         for _ in range(_MAX_SLOWINGS if best.scenario.ndim > 1 else 0):
             signal = Signal.of(best.scenario, self._box)
             slower = self._run(self._rough, Signal(signal.time * _SLOWER, signal.values).table)
-            if slower.path.peak[row] <= best.path.peak[row] + _ROUGH * self._rise(best, row):
+            if hill.height(slower) <= hill.height(best) + _ROUGH * hill.rise(best):
                 break
-            best = self._climb(self._rough, slower, row, _ROUGH)
+            best = self._climb(hill, self._rough, slower)
         return best
 
-    def _climb(self, simulator: Simulator, run: _Run, row: int, precision: float) -> _Run:
-        """The method of Frank and Wolfe (1956). Each sweep starts from the peak, where that is."""
-        gain = 0.0
-        for _ in range(_MAX_SWEEPS):
-            proposal, least = self._propose(run, row, precision), precision * self._rise(run, row)
-            better = self._line_search(simulator, run, row, proposal, least)
-            if better is None:
-                return evolve(run, shortfall=proposal.shortfall)
-            run, gain = better, better.path.peak[row] - run.path.peak[row]
-        if precision == _EXACT and gain > _STILL_RISING * self._rise(run, row):
-            name = self._context.model.layout.constraints[row].name
-            self._context.warn(
-                f"The search for the worst signal for {name} was still gaining when it ended, at "
-                "some operating point. Keep a margin of your own on that limit."
-            )
-        return run
-
-    def _propose(self, run: _Run, row: int, precision: float) -> Proposal:
-        box = self._box
-        history = History.of(Signal.of(run.scenario, box), run.path, row)
-        is_free = box.having("any") & np.isinf(box.max_rate) & ~in_the_set(box)
-        columns, curvature, pushes = np.flatnonzero(is_free & self._rates.is_curved), None, None
-        if columns.size:
-            levels = np.array([start for start in self._starts if start.ndim == 1])
-            push = self._push(history, columns)
-            curvature = Curvature(self._rates, self._point, row, columns, push, levels)
-            pushes = np.diag(push)[:, push > 0]
-        (influence,) = self._adjoint.influences(history, [row], pushes)
-        return MaximumPrinciple(box, history, influence, precision).proposal(curvature)
-
-    def _push(self, history: History, columns: Indices) -> Array:
-        """How far these disturbances can change each rate, somewhere along the path."""
-        box, course = self._box, history.course
-        rows = course.values[np.linspace(0, len(course.time) - 1, _SAMPLED_ROWS).astype(int)]
-        shares = self._context.rng("pushes").random((_SAMPLED_ROWS, box.nominal.size))
-        tried = np.where(
-            np.isin(np.arange(box.nominal.size), columns), box.at(shares), history.last
-        )
-        values = np.repeat(rows, _SAMPLED_ROWS, axis=0)
-        found = self._rates.evaluate(self._point, values, np.tile(tried, (_SAMPLED_ROWS, 1)))
-        spreads = np.ptp(found.reshape(_SAMPLED_ROWS, _SAMPLED_ROWS, -1), axis=1)
-        return np.asarray(finite(spreads).max(axis=0)[: self._point.states.size])
-
-    def _line_search(
-        self, simulator: Simulator, run: _Run, row: int, proposal: Proposal, least: float
-    ) -> _Run | None:
-        """The whole way if that pays; else back along a parabola, for each kind of disturbance."""
-        blocks = [block for block in np.eye(2) if block @ proposal.gains > least]
-        tried = [self._run(simulator, proposal.table())] if len(blocks) > 1 else []
-        for block in blocks:
-            promise, share = float(block @ proposal.gains), 1.0
-            if tried and tried[0].path.peak[row] - run.path.peak[row] > proposal.gains.sum() / 2:
-                break
-            for _ in range(_MAX_TRIALS):
-                tried.append(self._run(simulator, proposal.table(share * block)))
-                kept = (tried[-1].path.peak[row] - run.path.peak[row]) / (share * promise)
-                share *= max(1 / (2 * (1 - min(kept, 0.5))), 0.1)
-                if kept > 1 / 3 or share * promise <= least:
-                    break
-        best = _highest([run, *tried], row)
-        return best if best.path.peak[row] > run.path.peak[row] + least else None
-
-    def _unless_known(self, best: _Run, row: int) -> _Run:
+    def _unless_known(self, hill: Hill, best: Run) -> Run:
         """A start that is as bad is preferred, or an optimizer would collect its twins for ever."""
-        rise = self._rise(best, row)
-        for run in self._given:
-            if run.path.peak[row] >= best.path.peak[row] - _RIVAL * rise:
-                again = self._run(self._exact, run.scenario)
-                if again.path.peak[row] >= best.path.peak[row] - _EXACT * rise:
-                    best, rise = evolve(again, shortfall=best.shortfall), 0.0 * rise
-        return best
+        height, rise = hill.height(best), hill.rise(best)
+        rivals = [
+            r for r in self._steps + self._signals if hill.height(r) >= height - _RIVAL * rise
+        ]
+        runs = [self._run(self._exact, run.scenario) for run in rivals]
+        known = max(runs, key=hill.height, default=best)
+        is_as_bad = hill.height(known) >= height - self._doubt * rise
+        return evolve(known, shortfall=best.shortfall) if is_as_bad else best
 
-    def _case(self, best: _Run, row: int, linear: Proposal, first: _Run) -> WorstCase:
+    def _with_allowance(self, hill: Hill, best: Run, linear: Proposal, first: Run) -> WorstCase:
         """With the shortfall added, so that a limit also holds for what no signal here shows."""
-        case, rise, more = _worst_case(best, row), self._rise(best, row), best.shortfall
-        grows = self._rise(first, row) > _CONFIRMED * linear.gains.sum() > _EXACT * abs(case.excess)
+        case, rise, more = _worst_case(hill, best), hill.rise(best), best.shortfall
+        grows = hill.rise(first) > _CONFIRMED * linear.gains.sum() > _EXACT * abs(case.excess)
         if np.isinf(linear.shortfall) and grows:
-            name = self._context.model.layout.constraints[row].name
             self._context.warn(
-                f"The effect on {name} of a disturbance that keeps moving never dies away, as with "
-                "an integrator or an undamped resonance. Given time, it breaks that limit."
+                f"The effect on {self._name(hill)} of a disturbance that keeps moving never dies "
+                "away, as with an integrator or an undamped resonance. In time it breaks the limit."
             )
             more = max(_WITHOUT_END * rise, -2 * case.excess)
         return evolve(case, excess=case.excess + (more if _EXACT * rise < more < np.inf else 0))
 
-    def _is_near(self, run: _Run, row: int, share: float) -> bool:
-        has_few = self._at_rest.size <= _FEW_CONSTRAINTS
-        return has_few or bool(run.path.peak[row] > -share * self._rise(run, row))
+    def _is_near(self, hill: Hill, run: Run, share: float) -> bool:
+        has_time = self._is_check and len(self._hills) <= _FEW_CONSTRAINTS
+        return has_time or hill.height(run) > -share * hill.rise(run)
 
-    def _rise(self, run: _Run, row: int) -> float:
-        """How far the signal moves the constraint."""
-        return float(
-            max(run.path.peak[row] - self._at_rest[row], np.ptp(run.path.excess[:, row]) / 2)
-        )
+    def _name(self, hill: Hill) -> str:
+        return self._context.model.layout.constraints[hill.constraint].name
 
-    def _run(self, simulator: Simulator, scenario: Array) -> _Run:
-        return _Run(scenario, simulator.respond(self._point, scenario))
+    def _run(self, simulator: Simulator, scenario: Array) -> Run:
+        return Run(scenario, simulator.respond(self._point, scenario))
 
 
-def _highest(runs: Sequence[_Run], row: int) -> _Run:
-    return max(runs, key=lambda run: float(run.path.peak[row]))
-
-
-def _worst_case(run: _Run, row: int) -> WorstCase:
-    return WorstCase(float(run.path.peak[row]), float(run.path.peak_time[row]), run.scenario)
+def _worst_case(hill: Hill, run: Run) -> WorstCase:
+    return WorstCase(hill.height(run), float(run.path.peak_time[hill.constraint]), run.scenario)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from backoff_fw._arrays import Array
+from backoff_fw._arrays import Array, distinct
 from backoff_fw._backoff.infeasibility import least_violation
 from backoff_fw._backoff.iterate import Iterate
 from backoff_fw._backoff.set_iterate import SetIterate, is_curved
@@ -63,7 +63,11 @@ class CuttingPlaneOptimizer(Optimizer[BackoffProblem, Candidate]):
         return TrustRegion(start, scales, tightening)
 
     def optimize(self, problem: BackoffProblem) -> Candidate:
-        self._problem, self._scenarios = problem, list(problem.scenarios) or [problem.box.nominal]
+        # Signals are dear to find, so a problem that goes on from the last keeps those of that.
+        earlier: list[Array] = getattr(self, "_scenarios", []) if problem.scenarios else []
+        known = [*problem.scenarios, *filter(problem.box.is_signal, earlier)]
+        known = distinct(known) if len(known) > len(problem.scenarios) else known
+        self._problem, self._scenarios = problem, known or [problem.box.nominal]
         self._region: TrustRegion[Iterate] | None = None
         try:
             return self._alternate()

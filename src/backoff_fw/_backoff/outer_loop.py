@@ -24,6 +24,7 @@ _MAX_ROUNDS = 8  # Most studies need one. What eight do not mend, more will not.
 # The share of its range within which a disturbance counts as one that the optimizer knew. A
 # surrogate meets every known scenario on the true model, so it needs no help with near ones.
 _NEAR, _NEAR_WITH_SURROGATE = 1e-2, 1e-5
+_LARGEST_CUSHION = 5e-3  # Of a response's swing.
 _GAP_MARGIN = 1.02  # On a simulator's error, which changes a little as the point moves.
 
 
@@ -110,7 +111,8 @@ def _with_violations(
     """A disturbance that breaks a limit becomes a scenario.
 
     Its limit is tightened by the whole excess if the optimizer knew of it, and otherwise by as
-    much as the study's own simulator is too mild on it.
+    much as the study's own simulator is too mild on it. A search over signals that has found
+    a little more will do so again, so its limit gets that much as a cushion too.
     """
     assert candidate.point is not None
     scenarios, tightening = list(problem.scenarios), problem.tightening.copy()
@@ -130,6 +132,9 @@ def _with_violations(
             with suppress(SimulationError):
                 gap = case.excess - context.simulator.respond(candidate.point, worst).peak[row]
                 tightening[row] = max(tightening[row], _GAP_MARGIN * gap * (gap > passing))
+        if problem.box.is_signal(worst) and row in check.responses:
+            swing = float(np.ptp(check.responses[row].excess[:, row]))
+            tightening[row] += min(case.excess, _LARGEST_CUSHION * swing)
     return evolve(
         problem, start=candidate.point.decisions, scenarios=tuple(scenarios), tightening=tightening
     )
