@@ -6,6 +6,7 @@ from typing import NamedTuple
 VERDICTS = ("right", "wrong safe", "false infeasible", "failed")
 METHODS = {
     "direct": "backoff",
+    "signals": "signals",
     "cpwl": "backoff",
     "mpc": "mpc",
     "min_time": "minimum_time",

@@ -52,7 +52,8 @@ class Series:
 class Chart:
     """One figure. `x_marks` and `y_marks` are labelled lines, such as events and limits.
 
-    `y_names` name the heights 0, 1, 2, ... from the top down, for a ranking.
+    `y_names` name the heights 0, 1, 2, ... from the top down, for a ranking. The chart `above` is
+    drawn as a strip on the same x axis: a cause over its effect.
     """
 
     title: str
@@ -65,6 +66,7 @@ class Chart:
     caption: str = field(default="", kw_only=True)
     log_x: bool = field(default=False, kw_only=True)
     equal_axes: bool = field(default=False, kw_only=True)
+    above: Chart | None = field(default=None, kw_only=True)
 
 
 def show(value: Any, digits: int = 6) -> str:

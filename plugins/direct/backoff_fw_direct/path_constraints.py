@@ -98,6 +98,8 @@ def with_samples(
     share = min(time[-1] / horizon, 1)
     regular = np.linspace(0, min(horizon, time[-1]), math.ceil(share * _SAMPLES_IN_HORIZON))
     extra = np.setdiff1d(np.concatenate([within, regular, kinks]), time)
+    if not extra.size:
+        return time, values
     time = np.concatenate([time, extra])
     order = np.argsort(time)
     return time[order], np.vstack([values, dense(extra)])[order]

@@ -24,6 +24,7 @@ from backoff_fw._study.settings import BackoffSettings
 
 LONG_AFTER = 10  # Horizons. A time axis that reaches further squeezes the transient out of sight.
 _MAX_TRAJECTORIES, _MAX_SAMPLES, _MAX_SERIES = 4, 300, 30  # These keep a result's file small.
+_SPELLS_SHOWN, _AROUND = 10, 1.3  # Of a signal; and its figure's span, in theirs.
 _IN_CONFLICT = 1e-4  # Of the highest price: a lower one is a trace that the solver left.
 
 
@@ -172,9 +173,38 @@ def _trajectories(
         # A limit with room to spare is not worth a figure in which its transient vanishes.
         binds = case.excess > -NEARLY_BINDING * check.scales[row]
         until = max(horizon, case.time if binds or case.time < LONG_AFTER * horizon else 0)
+        span = (
+            _last_spells(case, horizon) if context.box.is_signal(case.disturbance) else (0, until)
+        )
         for place, path in paths.items():
-            entries.append(_trajectory(context.model.layout, row, place, path, until))
+            entries.append(_trajectory(context.model.layout, row, place, _cut(path, *span)))
     return entries
+
+
+def _last_spells(case: WorstCase, horizon: float) -> tuple[float, float]:
+    """From a few switches before a signal's peak to a little after it."""
+    lags = case.time - np.unique(case.disturbance[:, 0])
+    lags = lags[lags > 0][-_SPELLS_SHOWN:]
+    if not lags.size:
+        return 0.0, horizon
+    # A long spell before the last switches would squeeze them out of sight.
+    recent = lags[lags <= max(LONG_AFTER * lags[-1], horizon)][0]
+    span = min(lags[0], max(_AROUND * recent, horizon / 2))
+    return case.time - span, case.time + (_AROUND - 1) * span
+
+
+def _cut(path: Trajectory, since: float, until: float) -> Trajectory:
+    """The rows between two times, and one more on each side."""
+    first = max(int(np.searchsorted(path.time, since, "left")) - 1, 0)
+    rows = slice(first, int(np.searchsorted(path.time, until)) + 1)
+    inputs = None if path.inputs is None else path.inputs[rows]
+    return evolve(
+        path,
+        time=path.time[rows],
+        states=path.states[rows],
+        excess=path.excess[rows],
+        inputs=inputs,
+    )
 
 
 def _true_simulator(context: Context) -> Simulator:
@@ -184,11 +214,8 @@ def _true_simulator(context: Context) -> Simulator:
     return context.with_part("simulator", "cvodes").simulator.rough
 
 
-def _trajectory(
-    layout: Layout, row: int, place: str, path: Trajectory, until: float
-) -> dict[str, Any]:
-    count = min(int(np.searchsorted(path.time, until)) + 1, len(path.time))
-    constraint, excess = layout.constraints[row], path.excess[:count, row]
+def _trajectory(layout: Layout, row: int, place: str, path: Trajectory) -> dict[str, Any]:
+    constraint, excess, count = layout.constraints[row], path.excess[:, row], len(path.time)
     # Thinning keeps each bucket's extremes, so that no peak is lost from the figure.
     buckets = np.array_split(np.arange(count), min(count, _MAX_SAMPLES // 2))
     extremes = [s[pick(excess[s])] for s in buckets for pick in (np.argmin, np.argmax)]

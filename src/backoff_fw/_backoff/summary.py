@@ -6,7 +6,9 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from backoff_fw._backoff import design_summary
+from attrs import evolve
+
+from backoff_fw._backoff import design_summary, motion_summary
 from backoff_fw._backoff.claim import saved_claim
 from backoff_fw._backoff.result_keys import LONG_AFTER
 from backoff_fw._backoff.verification import PASSING_VIOLATION
@@ -22,6 +24,7 @@ _MAX_NAMED, _MAX_BARS = 4, 15  # Limits that fit a sentence, and a figure.
 def summarize(result: Mapping[str, Any]) -> Summary:
     tightest = _tightest(result)
     blocks: list[Table | Note] = [_decisions(result), _limits(result, tightest)]
+    blocks += [table for table in [motion_summary.costs(result)] if table.rows]
     blocks += design_summary.blocks(result, [e for e in tightest if _binds(e)] or tightest[:1])
     limits_by_case: dict[str, list[str]] = {}
     for entry in [e for e in tightest if _binds(e) and e["time"] != 0] or tightest[:1]:
@@ -166,6 +169,8 @@ def _limits(result: Mapping[str, Any], tightest: list[LimitEntry]) -> Table:
 
 
 def _when(result: Mapping[str, Any], entry: LimitEntry) -> str:
+    if "signal_time" in entry:
+        return "under a moving signal"
     if entry["settled"] or entry["time"] is None:
         return "when settled"
     if entry["time"] == 0:
@@ -177,6 +182,8 @@ def _when(result: Mapping[str, Any], entry: LimitEntry) -> str:
 
 
 def _disturbance(entry: LimitEntry) -> str:
+    if "signal_time" in entry:
+        return motion_summary.signal_in_words(entry)
     values = entry["disturbance"]
     shown = dict(list(values.items())[:8])
     return (show(shown, 5) or "no disturbance") + (", ..." if len(values) > len(shown) else "")
@@ -204,13 +211,20 @@ def _worst_case(result: Mapping[str, Any], entry: LimitEntry) -> Chart:
     quantity = re.sub(r"\.(min|max)$", "", name)
     if entry["limit"] is None:
         quantity = f"excess over {quantity}"
+    axis, strip = "time", None
+    if series and "signal_time" in entry:
+        since, until = min(one.x[0] for one in series), max(one.x[-1] for one in series)
+        axis, strip = "time from the peak", motion_summary.signal_strip(entry, since, until)
+        series = [evolve(one, x=[time - entry["time"] for time in one.x]) for one in series]
     return Chart(
         f"Worst case for {name}",
-        f"time ({time_unit})" if time_unit else "time",
+        f"{axis} ({time_unit})" if time_unit else axis,
         f"{quantity} ({entry['unit']})" if entry["unit"] else quantity,
         series,
         y_marks={"limit": entry["limit"] or 0.0},
-        caption=f"Under {_disturbance(entry)}.",
+        caption=f"Under {_disturbance(entry)}."
+        + " Its end is drawn above the response." * bool(strip),
+        above=strip,
     )
 
 

@@ -24,6 +24,7 @@ from backoff_fw._summary import Chart, Series
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
 _PALE_COLOURS = ("#bfe3d0", "#f6cfb5", "#e3c3d6", "#bcd9ee", "#f5e9a9", "#d9d9d9", "#c9c3ec")
+_CAUSE = "#475467"
 _MARKERS = "osD^vPX"
 _DASHES = ((5, 2), (1.5, 1.5), (6, 2, 1.5, 2))
 _STYLE: dict[Any, Any] = {
@@ -39,7 +40,7 @@ _STYLE: dict[Any, Any] = {
     "grid.color": "#e7eaee",
 }
 _INCHES = (4.7, 2.9)
-_INCHES_FOR_A_LINE = 0.19
+_INCHES_FOR_A_LINE, _INCHES_FOR_A_LANE = 0.19, 0.42
 _LEGEND_CHARACTERS = 66
 _KEY_CHARACTERS = 9
 _MOST_LEGEND_ENTRIES = 12
@@ -63,7 +64,7 @@ def svg_text(chart: Chart, name: str) -> str:
 
 def _figure(chart: Chart) -> Figure:
     figure = Figure(figsize=_INCHES, layout="constrained")
-    axes = figure.add_subplot()
+    axes, strip_height = _add_axes(figure, chart.above)
     along = np.concatenate([[], *(_numbers(series)[0] for series in chart.series)])
     if chart.log_x and (along > 0).any() and not (along <= 0).any():
         axes.set_xscale("log")
@@ -83,8 +84,22 @@ def _figure(chart: Chart) -> Figure:
     axes.grid(not tiles)
     lines = _add_legend(figure, keys)
     plot_height = max(_INCHES[1], 0.6 + _INCHES_FOR_A_LINE * name_lines)
-    figure.set_figheight(plot_height + _INCHES_FOR_A_LINE * lines)
+    figure.set_figheight(plot_height + strip_height + _INCHES_FOR_A_LINE * lines)
     return figure
+
+
+def _add_axes(figure: Figure, above: Chart | None) -> tuple[Axes, float]:
+    """The chart's own, and the inches that the strip above them adds."""
+    if above is None:
+        return figure.add_subplot(), 0.0
+    height = _INCHES_FOR_A_LANE * max(len(above.y_names), 2)
+    strip, axes = figure.subplots(2, sharex=True, height_ratios=[height, _INCHES[1]])
+    for series in above.series:
+        _draw_series(strip, series, _CAUSE, "").set_linewidth(1.2)
+    strip.set_ylabel(_short(above.y_label, 14))
+    _name_rows(strip, above.y_names)
+    strip.grid(axis="x")
+    return axes, height
 
 
 def _draw_series(axes: Axes, series: Series, colour: str, marker: str) -> Any:

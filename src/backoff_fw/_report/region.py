@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
-from backoff_fw._arrays import Array
+from backoff_fw._arrays import Array, distinct
 from backoff_fw._errors import SimulationError, StudyError, TimeLimitError
 from backoff_fw._models.compiled import Compiled
 from backoff_fw._models.layout import Variables
@@ -98,9 +98,14 @@ class _SavedStudy:
     def _nearest_worst_cases(self, rows: list[dict[str, Any]]) -> list[Array]:
         rows = [row for row in rows if row["margin"] is not None and row["disturbance"]]
         rows.sort(key=lambda row: row["margin"] / row["scale"])
-        disturbances = self.layout.disturbances
-        distinct = dict.fromkeys(tuple(disturbances.from_names(r["disturbance"])) for r in rows)
-        return [np.array(w) for w in distinct][:_MOST_SCENARIOS] or [disturbances.nominal]
+        scenarios = distinct(map(self._scenario, rows))
+        return scenarios[:_MOST_SCENARIOS] or [self.layout.disturbances.nominal]
+
+    def _scenario(self, entry: Mapping[str, Any]) -> Array:
+        disturbances, values = self.layout.disturbances, entry["disturbance"]
+        if "signal_time" not in entry:
+            return disturbances.from_names(values)
+        return np.column_stack([entry["signal_time"], *(values[w.name] for w in disturbances)])
 
 
 def _rebuild(result: Mapping[str, Any], registry: Registry) -> Context:

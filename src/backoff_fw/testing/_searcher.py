@@ -12,6 +12,7 @@ from backoff_fw._plugins.disturbances import Box
 from backoff_fw._plugins.records import WorstCase
 from backoff_fw.testing import _plants as plants
 from backoff_fw.testing._findings import Checks, Wrong, expect, expect_close, expect_type, words
+from backoff_fw.testing._motions import searcher_checks
 from backoff_fw.testing._subject import Subject
 
 _TOLERANCE = 1e-3
@@ -28,6 +29,8 @@ def checks(subject: Subject) -> Checks:
     yield "a narrow peak at the nominal disturbance", partial(_needle, subject, 0.0, [])
     yield "a model without disturbances", partial(_undisturbed, subject)
     yield "the same seed gives the same answer", partial(_seeded, subject, _hill(0.2, 0.3))
+    if "motions" in subject.part.provides:
+        yield from searcher_checks(subject)
     if subject.takes_curves:
         yield "a scenario that cannot be simulated", partial(_failure, subject)
     if "inner_worst_cases" in subject.part.provides:

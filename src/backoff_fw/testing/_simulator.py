@@ -19,6 +19,7 @@ from backoff_fw.testing._findings import (
     expect_close,
     expect_type,
 )
+from backoff_fw.testing._motions import simulator_checks
 from backoff_fw.testing._subject import Subject
 
 _TOLERANCE = 1e-4
@@ -40,6 +41,8 @@ def checks(subject: Subject) -> Checks:
     yield "an unknown that jumps at the step", partial(_unknown, subject)
     yield "a model without states", partial(_static, subject)
     yield "a controller with `initial` and `steady`", partial(_controlled, subject)
+    if "motions" in subject.part.provides:
+        yield from simulator_checks(subject)
     if subject.takes_curves:
         yield "a nonlinear plant", partial(_curved, subject)
         yield "a rate that leaves its domain", partial(_domain, subject)
