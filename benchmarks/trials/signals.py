@@ -13,16 +13,17 @@ SIGNALS, _HOLDS, _STEPS_IN_A_HOLD = 2100, 500, 8
 _PASSING = 1e-5  # Of a limit: ten times what backoff-fw lets pass, for this simulator's error.
 _AGREEING = 1e-3  # Of a limit: a margin may hold an allowance beyond the signal that it names.
 _REPEATED = 3  # The worst signals for each limit, with every digit.
+_ROOM = 0.3  # Of the rise: the worst signal does more than any of these.
 _SECONDS = 600
 
 
 def trial(_, seed):
-    """The limits leave the point that is safe against steps room for three times its rise."""
+    """The limits lie a little beyond what these signals do at a random point."""
     kind, plant, limits, (safe, rest), study = backoff.draw(seed)
-    at_rest = np.array(plant.evaluate(plant.limited, rest, safe, (0, 0)))
-    limits = limits + 2 * (
-        plant.peaks(safe, rest, [(-1, -1), (-1, 1), (1, -1), (1, 1)], 500) - at_rest
-    )
+    time, signals = np.linspace(0, plant.horizon, _HOLDS + 1), _signals(np.random.default_rng(seed))
+    reached = _rough_peaks(plant, safe, rest, signals).max(axis=1)
+    rise = reached - plant.evaluate(plant.limited, rest, safe, (0, 0))
+    limits = np.where(np.isfinite(rise), reached + _ROOM * rise, limits)
     changes = {
         f"model.constraints.limit_{k}": f"limited_{k} <= {at}" for k, at in enumerate(limits)
     }
@@ -39,7 +40,6 @@ def trial(_, seed):
     if result.status != "solved":
         return unsolved(kind, result)
     decisions, rest = _point(plant, result)
-    time, signals = np.linspace(0, plant.horizon, _HOLDS + 1), _signals(np.random.default_rng(seed))
     rough = _rough_peaks(plant, decisions, rest, signals)
     worst = np.unique(np.argsort(-rough, axis=1)[:, :_REPEATED])
     tables = (

@@ -35,7 +35,7 @@ _LONGEST_STEP = 0.25  # Of the lag, so that no late pulse is stepped over.
 _BEND, _SLIGHT = 1e-2, 1e-6
 _FORGOTTEN = 1e-7  # Of the effect so far: a costate below it ends the sweep.
 _ROUNDING = 1e-12  # Of the costate at its largest.
-_MAX_STEPS = 20_000  # A thousand periods of an oscillation.
+_MAX_STEPS = 10_000  # Some 400 periods of an oscillation, enough to see how it dies away.
 
 
 @frozen(eq=False)

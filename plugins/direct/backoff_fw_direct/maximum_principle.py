@@ -17,6 +17,7 @@ from backoff_fw.api import Array, Box, Indices, Mask, OperatingPoint, Signal
 from backoff_fw_direct.adjoint import History, Influence
 from backoff_fw_direct.curved_rates import CurvedRates
 from backoff_fw_direct.waveforms import (
+    MAX_SPELLS,
     combined,
     delayed,
     rate_limited,
@@ -113,16 +114,21 @@ class MaximumPrinciple:
         self._moving, self._width = box.having("any"), np.where(box.width > 0, box.width, 1)
         lags, mean = influence.lags, influence.mean
         ends = (abs(influence.late) + abs(influence.early)) / 2
-        effects = np.maximum(ends, abs(mean)).sum(axis=1) * np.diff(lags)
+        by_column = np.maximum(ends, abs(mean)) * np.diff(lags)[:, None]
+        effects = by_column.sum(axis=1)
         self.effect = float(effects.sum() + abs(influence.direct).sum()) or 1e-300
         self._loss = _FAINT * precision * self.effect
-        self._beyond = self._extrapolated(effects) if influence.is_cut else 0.0
-        older = np.cumsum(effects[::-1])[::-1]
-        kept = max(int(np.count_nonzero(older > self._loss)), 1)
+        turns = influence.late * influence.early < 0
+        switches = np.cumsum(turns & (by_column > self._loss), axis=0).max(axis=1)
+        matters = (np.cumsum(effects[::-1])[::-1] > self._loss) & (switches < MAX_SPELLS)
+        kept = max(int(np.count_nonzero(matters)), 1)
+        reach = np.maximum(box.upper - box.nominal, box.nominal - box.lower) / self._width
+        most = by_column[:, : reach.size] @ (reach * self._moving)
+        self._beyond = most[kept:].sum() + (self._extrapolated(most) if influence.is_cut else 0.0)
         fineness = max(precision, _COARSEST_IN_A_SET) if box.uncertainty else precision
         # What a switch loses by lying off its time goes with the square of a cell's length.
-        turns = (influence.late * influence.early < 0).any(axis=1)
-        needs = np.sqrt(effects / self.effect / fineness) * np.where(turns, _AT_A_SWITCH, 1)
+        needs = np.sqrt(effects / self.effect / fineness)
+        needs *= np.where(turns.any(axis=1), _AT_A_SWITCH, 1)
         counts = np.ceil(needs[:kept]).astype(int).clip(1)
         self._step = step = np.repeat(np.arange(kept), counts)
         place = np.arange(step.size) - np.repeat(np.cumsum(counts) - counts, counts)

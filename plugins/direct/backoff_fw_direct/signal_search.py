@@ -23,7 +23,6 @@ _ROUGH_RUNS, _EXACT_RUNS = 16, (8, 40)
 _FEW_CONSTRAINTS = 4  # With more, those far from their limit get less work even in a check.
 _SLOWER, _MAX_SLOWINGS = 4, 6  # A plant may remember for longer than it does near rest.
 _CONFIRMED = 0.25  # Of its promise: a linear plant that never forgets keeps about half.
-_WITHOUT_END = 1e3  # Times the rise that was simulated: it stands for infinity in a result.
 _SWEPT_TOGETHER = 16  # Constraints. More would save little, and fill the memory.
 
 
@@ -163,27 +162,21 @@ class SignalSearch:
         ]
         runs = [self._run(self._exact, run.scenario) for run in rivals]
         known = max(runs, key=hill.height, default=best)
-        is_as_bad = hill.height(known) >= height - self._doubt * rise
-        return evolve(known, shortfall=best.shortfall) if is_as_bad else best
+        if (lead := hill.height(known) - height) < -self._doubt * rise:
+            return best
+        return evolve(known, shortfall=max(best.shortfall - max(lead, 0), 0))
 
     def _with_allowance(self, hill: Hill, best: Run, linear: Proposal, first: Run) -> WorstCase:
         """With the shortfall added, so that a limit also holds for what no signal here shows."""
         case, rise, more = _worst_case(hill, best), hill.rise(best), best.shortfall
         grows = hill.rise(first) > _CONFIRMED * linear.gains.sum() > _EXACT * abs(case.excess)
         if np.isinf(linear.shortfall) and grows:
-            self._context.warn(
-                f"The effect on {self._name(hill)} of a disturbance that keeps moving never dies "
-                "away, as with an integrator or an undamped resonance. In time it breaks the limit."
-            )
-            more = max(_WITHOUT_END * rise, -2 * case.excess)
+            return evolve(case, excess=max(case.excess, rise), is_unbounded=True)
         return evolve(case, excess=case.excess + (more if _EXACT * rise < more < np.inf else 0))
 
     def _is_near(self, hill: Hill, run: Run, share: float) -> bool:
         has_time = self._is_check and len(self._hills) <= _FEW_CONSTRAINTS
         return has_time or hill.height(run) > -share * hill.rise(run)
-
-    def _name(self, hill: Hill) -> str:
-        return self._context.model.layout.constraints[hill.constraint].name
 
     def _run(self, simulator: Simulator, scenario: Array) -> Run:
         return Run(scenario, simulator.respond(self._point, scenario))

@@ -15,7 +15,7 @@ from backoff_fw._backoff.iterate import Iterate
 from backoff_fw._backoff.set_iterate import SetIterate, is_curved
 from backoff_fw._backoff.survey import FEW_DECISIONS
 from backoff_fw._backoff.trust_region import AIM, TrustRegion
-from backoff_fw._backoff.verification import excess_scales
+from backoff_fw._backoff.verification import excess_scales, unbounded_warnings
 from backoff_fw._errors import SimulationError, StudyError, TimeLimitError
 from backoff_fw._plugins.interfaces import Optimizer
 from backoff_fw._plugins.records import BackoffProblem, Candidate, WorstCase
@@ -178,6 +178,8 @@ class CuttingPlaneOptimizer(Optimizer[BackoffProblem, Candidate]):
             floor = -np.inf  # From a safe start, the steps would run on blindly to the next edge.
         if region and not region.is_feasible:
             floor = _CLEARLY_WORSE * region.violation(iterate)
+            if any(map(self._problem.box.is_signal, self._scenarios)):
+                return False  # A worse signal can be found for ever, as on a pumped resonance.
         noise, before = (region.aim if region else AIM) * scales, len(self._scenarios)
         for row in np.argsort(-shares):
             disturbance = cases[row].disturbance
@@ -199,8 +201,12 @@ class CuttingPlaneOptimizer(Optimizer[BackoffProblem, Candidate]):
             return Candidate(status="failed", message=message, **found)
         if not converged:
             return Candidate(status="limit", message="The optimizer did not converge.", **found)
-        if not region.is_feasible:
-            return Candidate(status="infeasible", proven=self._is_proven_unsafe(region), **found)
+        endless = unbounded_warnings(self.model.layout, cases)
+        if endless or not region.is_feasible:
+            proven = not region.is_feasible and self._is_proven_unsafe(region)
+            return Candidate(
+                status="infeasible", proven=proven, message=" ".join(endless[:1]), **found
+            )
         if region.edge:
             self.context.warn(edge_warning(region.edge))
         return Candidate(status="solved", prices=region.prices, **found)

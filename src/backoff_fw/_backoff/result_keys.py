@@ -123,6 +123,8 @@ def _case(layout: Layout, case: WorstCase) -> dict[str, Any]:
     if Box.of(layout.disturbances).is_signal(scenario := case.disturbance):
         found["signal_time"], scenario = scenario[:, 0], scenario[:, 1:]
     found["disturbance"] = _disturbance(layout, scenario)
+    if case.is_unbounded:
+        found["unbounded"] = True
     if case.decisions is not None:
         values = layout.decisions.by_name(case.decisions)
         found["adjusted"] = {u.name: values[u.name] for u in layout.decisions if u.adjustable}

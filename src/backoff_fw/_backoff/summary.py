@@ -169,6 +169,8 @@ def _limits(result: Mapping[str, Any], tightest: list[LimitEntry]) -> Table:
 
 
 def _when(result: Mapping[str, Any], entry: LimitEntry) -> str:
+    if entry.get("unbounded"):
+        return "and ever more in time"
     if "signal_time" in entry:
         return "under a moving signal"
     if entry["settled"] or entry["time"] is None:

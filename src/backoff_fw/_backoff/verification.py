@@ -15,6 +15,7 @@ from backoff_fw._backoff.fresh_signals import fresh_signals
 from backoff_fw._backoff.iterate import require_stable
 from backoff_fw._errors import SimulationError
 from backoff_fw._models.algebraic import Algebra
+from backoff_fw._models.layout import Layout
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
 from backoff_fw._plugins.interfaces import Simulator
@@ -66,6 +67,15 @@ def excess_scales(algebra: Algebra, point: OperatingPoint, swing: Array) -> Arra
     terms = algebra.excess_terms(point.states, point.unknowns, held)
     limits = np.array([abs(constraint.limit or 0.0) for constraint in layout.constraints])
     return or_one(np.where(limits > 0, limits, np.maximum(terms / 2, swing)))
+
+
+def unbounded_warnings(layout: Layout, cases: Sequence[WorstCase]) -> list[str]:
+    return [
+        f"A disturbance that keeps moving breaks {limit.name} in time, whatever the margin: "
+        "its effect never dies away, as with an integrator or an undamped resonance."
+        for limit, case in zip(layout.constraints, cases, strict=False)
+        if case.is_unbounded
+    ]
 
 
 def verify_steps(
@@ -135,7 +145,10 @@ class _StepVerifier:
                 *(["the eigenvalues at rest"] if point.states.size else []),
                 *[_REGULARIZED] * (context.counts["regularized_simulations"] > regularized),
             ),
-            warnings=[_warning(ending, sorted(names)) for ending, names in self._restless.items()],
+            warnings=[
+                *(_warning(ending, sorted(names)) for ending, names in self._restless.items()),
+                *unbounded_warnings(context.model.layout, cases),
+            ],
             details={"simulator_gap": gap},
         )
 

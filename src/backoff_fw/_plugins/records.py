@@ -43,13 +43,15 @@ class Trajectory:
 class WorstCase:
     """The largest excess found for one constraint, with its time and its disturbance.
 
-    With recourse, `decisions` are those under that disturbance.
+    With recourse, `decisions` are those under that disturbance. One that `is_unbounded` would grow
+    without end under a longer signal.
     """
 
     excess: float
     time: float
     disturbance: Array
     decisions: Array | None = field(default=None, kw_only=True)
+    is_unbounded: bool = field(default=False, kw_only=True)
 
     @classmethod
     def among(cls, disturbances: Sequence[Array], peaks: Array, times: Array) -> tuple[Self, ...]:
