@@ -254,7 +254,8 @@ def test_cbc_ends_with_its_caller(backend, hard_milp, tmp_path, time_limit, stop
     assert all(map(has_ended, started))
 
 
-def test_ctrl_c_gets_through_ipopt(nlp_solver, checked):
+@pytest.mark.parametrize("name", ["ipopt", "cyipopt"])
+def test_ctrl_c_gets_through_ipopt(name, checked):
     class Interrupting(ca.Callback):
         calls = 0
 
@@ -270,6 +271,6 @@ def test_ctrl_c_gets_through_ipopt(nlp_solver, checked):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            checked(nlp_solver).solve(NonlinearProblem(function=function, guess=[3]))
+            checked(name).solve(NonlinearProblem(function=function, guess=[3]))
     finally:
         signal.signal(signal.SIGINT, before)

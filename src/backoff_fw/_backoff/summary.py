@@ -33,7 +33,7 @@ def summarize(result: Mapping[str, Any]) -> Summary:
     if check := result.get("verification"):
         blocks.append(Note("Checked", _checked(check)))
         if check.get("proven"):  # Where it is not, a warning says why.
-            blocks.append(Note("Proof", check["proof"]))
+            blocks.append(Note("Proven", check["proof"].removeprefix("Proven: ")))
     return Summary(_headline(result, tightest), blocks)
 
 
