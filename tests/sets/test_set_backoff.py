@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.linalg import expm
+from scipy.optimize import linprog
 
 from backoff_fw import Study, StudyError, run, verify
 from backoff_fw.api import Simulator
@@ -103,7 +104,7 @@ CASES = {
     "thin": ("a + b + 1e4*(a - b)", THIN, 0.1 * 2**0.5),
     "half disc": ("a + 2*b", DISC | {"half": "b <= 0"}, 0.1),
     "nominal on the edge": ("a + b", {"set": "(a - 0.05)**2 + b**2 <= 0.0025"}, 0.05 + 0.005**0.5),
-    "hole": ("-(a - 0.05)**2 - 2*b**2", {"set": "(a - 0.05)**2 + b**2 >= 4e-4"}, -4e-4),
+    "in two parts": ("b - abs(a - 0.05)", {"set": "abs(a - 0.05) >= 0.02"}, 0.08),
 }
 
 
@@ -130,6 +131,25 @@ def test_a_budget_is_spent_on_the_largest_effects_also_where_they_bend():
         disturbances={"w": RANGE | {"size": 12}},
     )
     assert worst_effect(study) == pytest.approx(np.sort(effects)[-3:] @ [0.025, 0.1, 0.1], abs=1e-6)
+
+
+def test_kinks_that_meet_on_the_edge_of_a_budget():
+    rng = np.random.default_rng(4)
+    planes, offsets = rng.normal(size=(3, 5)) + rng.normal(size=5), 0.03 * rng.random(3)
+    study = steady(
+        "min(z0, z1, z2)",
+        {"budget": "sum(abs(w)) <= 0.15"},
+        parameters={f"plane{i}": row.tolist() for i, row in enumerate(planes)},
+        disturbances={"w": RANGE | {"size": 5}},
+        # In unknowns, where the search cannot read them from the expressions.
+        unknowns={
+            f"z{i}": {"guess": 0, "equation": f"z{i} == sum(plane{i}*w) + {offset}"}
+            for i, offset in enumerate(offsets)
+        },
+    )
+    rows = np.block([[np.ones((3, 1)), -planes, planes], [np.zeros((1, 1)), np.ones((1, 10))]])
+    top = linprog(-np.eye(11)[0], rows, [*offsets, 0.15], bounds=[(-1, 1), *[(0, 0.1)] * 10])
+    assert worst_effect(study) == pytest.approx(-top.fun, abs=1e-6)
 
 
 def test_si_units_in_ranges_far_wider_than_the_set():

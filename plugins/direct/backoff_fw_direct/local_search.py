@@ -28,10 +28,9 @@ class LocalSearch:
     def maximize(self, start: int, radius: float) -> int:
         """The place of the top, from that of a sample."""
         shares = self._smoothly(start, radius)
-        if not self._is_a_smooth_top(shares):
-            tolerance = self._precision * self._spread
-            shares = climb_within(self._function.inside, self._at, shares, _FIRST_STEP, tolerance)
-        return self._function.run(shares)
+        return self._function.run(
+            shares if self._is_a_smooth_top(shares) else self._sharply(shares)
+        )
 
     def follow(self, kinks: KinksInBox, start: int) -> None:
         """Go on along the kinks that a top lies on. Straight steps fall off one that is bent."""
@@ -55,6 +54,10 @@ class LocalSearch:
             top = climb_within(self._function.inside, on_the_kinks, shares, _FIRST_STEP, tolerance)
             if value(top) > self._function.peaks[start][self._row] + tolerance:
                 self.maximize(self._function.run(kinks.onto(under, top)), _FIRST_STEP)
+
+    def _sharply(self, shares: Array) -> Array:
+        tolerance = self._precision * self._spread
+        return climb_within(self._function.inside, self._at, shares, _FIRST_STEP, tolerance)
 
     def _may_rise(self, value: Callable[[Array], float], shares: Array) -> bool:
         """Whether a climb along the kinks is worth its start. In a box it soon ends by itself."""

@@ -7,9 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from backoff_fw.api import Array
+from backoff_fw_direct.bundle import Bundle
 from backoff_fw_direct.local_search import DIFFERENCE, LocalSearch
 
-_MAX_STEPS = 40  # A smooth top takes a few. The climb by space dilation goes on from a sharp one.
+_MAX_STEPS = 40  # A smooth top takes a few. Other methods go on from a sharp one.
 _MAX_FAILURES = 3  # Steps in a row that lose, as they do across a kink.
 _MOST_STRETCH = 100  # Where the ways to the farthest point do not shrink at all.
 _QUICK = 0.8  # Ways that shrink by more of each move need no stretch, nor its projection.
@@ -62,6 +63,13 @@ class SetSearch(LocalSearch):
             return True  # No step at all does, which is quicker to see.
         move = self._function.inside(shares + gradient / self._spread) - shares
         return not gradient @ move > tolerance
+
+    def _sharply(self, shares: Array) -> Array:
+        """Cutting planes first: space dilation is slow where a kink meets a polytope's edge."""
+        function = self._function
+        bundle = Bundle(function, self._row, self._spread, self._precision)
+        best, is_the_top = bundle.climb(function.run(shares))
+        return function.shares[best] if is_the_top else super()._sharply(function.shares[best])
 
     def _may_rise(self, value: Callable[[Array], float], shares: Array) -> bool:
         """A budget's vertex lies on many kinks, and differences across its edges show no top."""
