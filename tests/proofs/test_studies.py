@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 from pytest import approx
 from support import example, ode_study
@@ -96,7 +97,7 @@ def test_a_clock_is_not_taken_for_a_constant():
     )
     context = backoff_fw.check(study)
     with pytest.raises(NoProofError, match="a clock"):
-        Branch(context, context.model.steady_states.at([0.5]), [])
+        Branch(context, context.model.steady_states.at(np.array([0.5])), [])
 
 
 def test_a_needle_outside_the_set_does_not_count(scip):
