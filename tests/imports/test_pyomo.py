@@ -17,6 +17,13 @@ def test_the_reactor_and_cooler():
     assert backoff(model) == pytest.approx(10030.80, abs=0.01)
 
 
+def test_adjustable_decisions_need_not_be_named_twice():
+    names = {"decisions": COOLER_DECISIONS[:3], "adjustable": COOLER_DECISIONS[2:]}
+    model = from_pyomo(reactor_cooler(), disturbances=COOLER_RANGES, **names)
+    marks = {name: entry.get("adjustable", False) for name, entry in model["decisions"].items()}
+    assert marks == dict(zip(COOLER_DECISIONS, [False, False, True, True], strict=True))
+
+
 def test_overshoot_in_pyomo_dae():
     with pytest.warns(UserWarning, match=r"start, v\[0\]: an initial condition"):
         model = from_pyomo(overshoot(), decisions=["u"], disturbances={"w": (-0.1, 0.1)})

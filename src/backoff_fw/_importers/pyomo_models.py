@@ -13,7 +13,11 @@ from backoff_fw._importers.notices import refusing, warn
 
 
 def from_pyomo(
-    model: Any, *, decisions: Iterable[str], disturbances: Mapping[str, tuple[float, float]]
+    model: Any,
+    *,
+    decisions: Iterable[str],
+    disturbances: Mapping[str, tuple[float, float]],
+    adjustable: Iterable[str] = (),
 ) -> dict[str, Any]:
     """The `ode` table of a concrete Pyomo model, which is left as it is.
 
@@ -22,7 +26,8 @@ def from_pyomo(
     the equalities, and their bounds become limits, as the inequalities do. A Pyomo.DAE model is
     taken before it is discretised. It starts at rest, and a warning names its initial conditions.
     In names, `unit.x[1]` becomes `unit_x_1`. What a study cannot state is refused by name, and
-    each text is checked against Pyomo's own values.
+    each text is checked against Pyomo's own values. `adjustable` names decisions that are set anew
+    once the disturbances are known, whether `decisions` has them or not.
     """
     from pyomo.common.log import LoggingIntercept
     from pyomo.core.base.block import BlockData
@@ -42,7 +47,8 @@ def from_pyomo(
         axis = TimeAxis(model)
         with axis.probed():
             refuse_unread(model)  # A block's rule may add more between the model's instants.
-            translation = Translation(model, axis, Signals(model, axis, decisions, disturbances))
+            signals = Signals(model, axis, decisions, disturbances, adjustable)
+            translation = Translation(model, axis, signals)
     for key, message in translation.warnings:
         warn(key, message)
     for name in unread_suffixes(model):

@@ -115,6 +115,8 @@ class Translation:
     def _add_decision(self, signal: Signal) -> None:
         """An uncertain bound is a limit too. Its nominal value must hold, so that is the range."""
         entry = self.table["decisions"][signal.name] = self._entry(signal)
+        if signal in self._signals.adjustable:
+            entry["adjustable"] = True
         for member in signal.members.values():
             for key, side, tighter in (("min", member.lower, max), ("max", member.upper, min)):
                 figure = None if side is None else pyo.value(side, exception=False)

@@ -85,7 +85,9 @@ class Signal:
 class Signals:
     """`entries` holds the signals of each entry in the caller's arguments, by its key."""
 
-    def __init__(self, model: Any, axis: TimeAxis, decisions: Any, disturbances: Any) -> None:
+    def __init__(
+        self, model: Any, axis: TimeAxis, decisions: Any, disturbances: Any, adjustable: Any
+    ) -> None:
         self._model, self._axis = model, axis
         self._by_path: dict[Any, Signal] = {}
         self._by_member: dict[int, tuple[Signal, float | None]] = {}
@@ -98,12 +100,12 @@ class Signals:
             if signal.role == "free":
                 self._hold_if_fixed(signal)
         self.entries: dict[str, list[Signal]] = {}
-        if isinstance(decisions, str | Component) or not isinstance(decisions, Iterable):
-            decisions = [decisions]
+        decisions, adjustable = _listed(decisions), _listed(adjustable)
         if not isinstance(disturbances, Mapping):
             raise StudyError.at("disturbances", 'must be a dict of ranges, as in {"w": (-1, 1)}.')
-        for name in decisions:
+        for name in (*decisions, *adjustable):
             self._assign(name, "decision", None)
+        self.adjustable = {s for name in adjustable for s in self.entries[f"decisions.{name}"]}
         for name, ends in disturbances.items():
             self._assign(name, "disturbance", _range(ends, f"disturbances.{name}"))
         for signal in self:
@@ -186,6 +188,11 @@ class Signals:
         if found.ctype is pyo.Param and not (owner.mutable or owner.is_reference()):
             raise StudyError.at(key, "is built into the equations. Use mutable=True.")
         return found
+
+
+def _listed(names: Any) -> list[Any]:
+    is_one = isinstance(names, str | Component) or not isinstance(names, Iterable)
+    return [names] if is_one else list(names)
 
 
 def _range(ends: Any, key: str) -> tuple[float, float]:
