@@ -88,6 +88,9 @@ class LocalSearch:
                 best, highest = at.copy(), value
             return factor * (value - base), factor * gradient
 
+        gradient = self._function.gradient(start, self._row)
+        if not gradient[np.where(gradient > 0, shares < 1, shares > 0)].any():
+            return shares  # The gradient points out of the box, so L-BFGS-B would end here too.
         options = {**_LBFGSB, "ftol": self._precision}
         for _ in range(_MAX_WIDENINGS):
             lower, upper = np.maximum(shares - radius, 0), np.minimum(shares + radius, 1)

@@ -42,7 +42,7 @@ class Recourse:
 
     def __init__(self, context: Context) -> None:
         model, self.context = context.model, context
-        self.plant, self.algebra = SettledPlant(model, model._guarded), Algebra(model)
+        self.plant, self.algebra = SettledPlant(model, model._guarded), Algebra._of(model)
         self.columns = np.flatnonzero(model.layout.decisions.stack("adjustable"))
         self.ranges = Variables(u for u in model.layout.decisions if u.adjustable)
         self.has_states = model.layout.states.size > 0

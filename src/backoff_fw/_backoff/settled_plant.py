@@ -108,7 +108,7 @@ class SettledPlant:
 
     @cached_property
     def _algebra(self) -> Algebra:
-        return Algebra(self._model)
+        return Algebra._of(self._model)
 
 
 def as_vector(name: str, values: Array) -> list[Variable]:

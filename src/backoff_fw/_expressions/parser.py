@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 
 from attrs import frozen
 
@@ -58,6 +59,7 @@ class Node:
             yield from operand.names()
 
 
+@lru_cache(maxsize=16)  # A text is read for its names, its value and its unit in turn.
 def parse(text: str) -> tuple[tuple[Node, ...], tuple[str, ...]]:
     """The sides of a text and the relations between them. A plain expression has one side."""
     if len(text) > MAX_LENGTH:

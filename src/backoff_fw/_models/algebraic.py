@@ -11,6 +11,7 @@ from backoff_fw._arrays import Array, finite
 from backoff_fw._errors import SimulationError
 from backoff_fw._models.compiled import Compiled
 from backoff_fw._models.jacobian import Jacobian
+from backoff_fw._models.memo import Memo
 from backoff_fw._models.model import Model
 from backoff_fw._models.roots import Roots
 from backoff_fw._models.steady import OperatingPoint, equation_key
@@ -18,6 +19,7 @@ from backoff_fw._models.symbols import Values
 from backoff_fw._summary import show
 
 _OVERFLOW = 1e100  # A state this large gives no number by overflow, and not by leaving a domain.
+_KEPT_STARTS = 4  # Many limits are worst at the same few corners.
 
 
 class Algebra:
@@ -36,6 +38,14 @@ class Algebra:
         self._arguments = [self.states, self.unknowns, self.held]
         self.evaluate = Compiled(self._arguments, list(self.values[:3]))
         """`(states, unknowns, held) -> [dynamics, residuals, excess]`"""
+        self._at_start = Memo[tuple[Array, Array]](_KEPT_STARTS)
+
+    @staticmethod
+    def _of(model: Model) -> Algebra:
+        """One for all parts on a model, so that its derivatives are built once."""
+        if "_algebra" not in vars(model):
+            vars(model)["_algebra"] = Algebra(model)
+        return vars(model)["_algebra"]  # type: ignore[no-any-return]
 
     @staticmethod
     def hold(point: OperatingPoint, disturbance: Array) -> Array:
@@ -60,7 +70,8 @@ class Algebra:
         """The unknowns on the same branch once `held` has jumped, or None."""
         if not unknowns.size:
             return unknowns
-        return self._roots.follow(unknowns, np.r_[states, before], np.r_[states, after])
+        start, end = (np.concatenate([states, held]) for held in (before, after))
+        return self._roots.follow(unknowns, start, end)
 
     def solve(self, states: Array, guess: Array, held: Array) -> Array | None:
         """The unknowns at given states, or None."""
@@ -94,13 +105,11 @@ class Algebra:
         self, point: OperatingPoint, disturbance: Array, constraint: int
     ) -> tuple[Array, Array]:
         """A constraint's gradients by the decisions and the disturbances, just after the step."""
-        unknowns, held = self.after_step(point, disturbance), self.hold(point, disturbance)
-        by_states, by_decisions, by_disturbances, by_rest = np.split(
-            self.slopes(point.states, unknowns, held)[1][constraint],
-            np.cumsum([point.states.size, point.decisions.size, disturbance.size]),
+        held = self.hold(point, disturbance)
+        by_decisions, by_disturbances = self._at_start.get(
+            held.tobytes(), lambda: self._jacobians_at_start(point, disturbance)
         )
-        by_rest[: by_states.size] += by_states
-        return by_decisions + by_rest @ self._model.steady_states.slope(point), by_disturbances
+        return by_decisions[constraint].copy(), by_disturbances[constraint].copy()
 
     def excess_terms(self, states: Array, unknowns: Array, held: Array) -> Array:
         """The size of what each constraint sums."""
@@ -135,6 +144,15 @@ class Algebra:
         under = show(layout.disturbances.by_name(disturbance)) or "no disturbance"
         message = f"{cause} {when}, under {under}"
         return SimulationError(message, disturbance, left_domain=left_domain, key=key)
+
+    def _jacobians_at_start(self, point: OperatingPoint, disturbance: Array) -> tuple[Array, Array]:
+        unknowns, held = self.after_step(point, disturbance), self.hold(point, disturbance)
+        by_states, by_decisions, by_disturbances, by_rest = np.hsplit(
+            self.slopes(point.states, unknowns, held)[1],
+            np.cumsum([point.states.size, point.decisions.size, disturbance.size]),
+        )
+        by_rest[:, : point.states.size] += by_states
+        return by_decisions + by_rest @ self._model.steady_states.slope(point), by_disturbances
 
     @cached_property
     def _roots(self) -> Roots:

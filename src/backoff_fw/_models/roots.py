@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -11,6 +12,8 @@ import numpy as np
 
 from backoff_fw._arrays import Array, Mask, finite, or_one
 from backoff_fw._models.compiled import Compiled
+from backoff_fw._models.compiled_newton import compiled_newton
+from backoff_fw._models.memo import Memo
 
 _SHORTEST_STRIDE = 1 / 128  # Of a path. What a shorter one cannot follow is a kink or a fold.
 # A corrector that moves by more than these shares, of the predictor's move and of the root's size,
@@ -18,8 +21,10 @@ _SHORTEST_STRIDE = 1 / 128  # Of a path. What a shorter one cannot follow is a k
 _OF_THE_MOVE, _OF_THE_SIZE = 0.5, 0.02
 _OVER_A_KINK = 0.25  # Of the root's size: a longer leap in the shortest stride has left the branch.
 _NEWTON_STEPS = 12  # From near a root it converges in a few, or not at all.
+_QUICK_STEPS = 8  # Those that nearly always do.
 _ROUNDING = 2e-15  # Of an equation's terms.
 _TINY_STEP, _TINY_STEPS = 1e-10, 3  # Where rounding is larger, a few such steps end the iteration.
+_KEPT_JACOBIANS = 4  # Many paths start at one root, and most are short.
 _STEEPEST = 1e8  # Stands for an infinite derivative, as of a square root at zero.
 _LEAST_SQUARES = {"gtol": 1e-15, "max_nfev": 200}  # A flat residual must not pass for a root.
 _EDGES, _BISECTIONS = 4, 55  # Steep switches on the way to a root; and a bit for each of a number.
@@ -52,6 +57,7 @@ class Roots:
         self.are_linear = bool(not ca.depends_on(partials[0], y) and equations.is_smooth())
         """Whether there can be no second root."""
         self._size = or_one(abs(guess))
+        self._jacobians = Memo[Array](_KEPT_JACOBIANS)
         self._is_rate = np.zeros(guess.size, bool) if is_rate is None else is_rate
 
     def solve(self, y: Array, p: Array) -> Array | None:
@@ -64,8 +70,8 @@ class Roots:
 
     def jacobian(self, y: Array, p: Array) -> Array:
         """dy/dp at a root, by the implicit function theorem."""
-        _, by_y, by_p = self.evaluate(y, p)
-        return -solve_balanced(by_y, by_p)
+        key = np.concatenate([y, p]).tobytes()
+        return -self._jacobians.get(key, lambda: solve_balanced(*self.evaluate(y, p)[1:]))
 
     def follow(self, y: Array, start: Array, end: Array, *, jump: bool = True) -> Array | None:
         """The root at `end` on the branch that passes through the root `y` at `start`.
@@ -82,7 +88,7 @@ class Roots:
                 target = end if done + stride >= 1 else start + (done + stride) * path
                 root = self.polish(y + move, target)
             allowed = _OF_THE_MOVE * abs(move) + _OF_THE_SIZE * np.maximum(self._size, abs(y))
-            if root is None or np.any(abs(root - y - move) > allowed):
+            if root is None or (abs(root - y - move) > allowed).any():
                 if stride > _SHORTEST_STRIDE:
                     stride /= 2
                     continue
@@ -140,9 +146,20 @@ class Roots:
         rows, columns = self.evaluate.function.sparsity_out(1).get_triplet()
         return np.bincount(columns, equations[rows], equations.size) > 0
 
-    @np.errstate(all="ignore")
     def polish(self, y: Array, p: Array) -> Array | None:
         """Newton's steps to full precision, which a library's tolerances do not promise."""
+        if self._newton:
+            root, is_root = self._newton(y, p)
+            if is_root[0]:
+                return root
+        return self._polish_by_pivots(y, p)
+
+    @cached_property
+    def _newton(self) -> Compiled | None:
+        return compiled_newton(self.evaluate.function, _QUICK_STEPS, _ROUNDING)
+
+    @np.errstate(all="ignore")
+    def _polish_by_pivots(self, y: Array, p: Array) -> Array | None:
         tiny_steps = 0
         for _ in range(_NEWTON_STEPS):
             value, by_y, by_p = self.evaluate(y, p)

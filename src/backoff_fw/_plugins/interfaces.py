@@ -152,7 +152,7 @@ class Simulator(Part):
     @cached_property
     def algebra(self) -> Algebra:
         """The model's values and algebraic unknowns at any instant."""
-        return Algebra(self.model)
+        return Algebra._of(self.model)
 
 
 def _steps(values: Array, lower: Array, upper: Array) -> list[tuple[int, Array]]:
