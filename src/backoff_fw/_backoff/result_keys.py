@@ -42,7 +42,7 @@ def backoff_values(
     found = {
         "nominal": point_values(layout, nominal),
         "backoff": point_values(layout, point),
-        "cost": None if cost is None else max(cost, 0.0),
+        "cost": None if cost is None else max(0.0, cost),
         "constraints": _constraints(layout, cases, None if infeasible else candidate.prices, check),
         "verification": _verification(check),
         "holds_against": holds_against(context),
