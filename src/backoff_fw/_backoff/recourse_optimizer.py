@@ -146,5 +146,5 @@ class RecourseOptimizer(Optimizer[BackoffProblem, Candidate]):
         if design.is_held_by_stability():
             self.context.warn(edge_warning(SimulationError("a settled state is unstable")))
         elif region.edge:
-            self.context.warn(edge_warning(SimulationError("the plant has no steady state")))
+            self.context.warn(edge_warning(SimulationError("a steady state ends, or jumps")))
         return answer(status="solved", prices=design.prices())

@@ -28,6 +28,7 @@ MET = 2e-7  # A level that is a solver's error, and a fifth of what verification
 _LEAST_SCALE = 1e-4  # Of a limit. A finer scale would ask for digits that no solver has.
 _LEAST_SWING = 1e-2  # Of what the decisions can do to a limit, whose terms may all be zero at rest.
 _LEAST_DECAY = 1e-4  # Of a usual rate of decay: a setting stays clear of the edge of stability.
+_LEAST_DAMPING = 5e-3  # With less, a simulator could not follow an oscillation until it settles.
 _RATE_SAMPLES = 8  # Operating points at which that usual rate is looked for.
 _DIFFERENCE = 1e-6  # Of a range, for the gradient of an eigenvalue.
 _FLAT = 1e-7  # A level that changes less over the disturbances' ranges does not depend on them.
@@ -51,7 +52,8 @@ class Recourse:
 
     def instability(self, settled: Settled) -> float:
         """A row like a scaled excess: -1 where the plant is as stable as usual, or more so."""
-        return max(self.plant.growth_rate(settled) / self._usual_decay + _LEAST_DECAY, -1)
+        rate = self.plant.growth_rate(settled, _LEAST_DAMPING)
+        return max(rate / self._usual_decay + _LEAST_DECAY, -1)
 
     @cached_property
     def _usual_decay(self) -> float:
@@ -252,7 +254,8 @@ class RecourseProblem:
             held[self.of_disturbances] = disturbance
         if not np.isfinite(held).all():
             return None
-        settled = recourse.plant.follow(start.settled, held)
+        # A solver's step past the end of a branch is only too long. To settle there would be slow.
+        settled = recourse.plant.follow(start.settled, held, jump=disturbance is not None)
         found = settled and self._setting(x, settled)
         return found if found and np.isfinite(found.rows).all() else None
 

@@ -64,9 +64,10 @@ class SettledPlant:
         held = Algebra.hold(point, self._model.layout.disturbances.nominal)
         return Settled(self.steady.variables_of(point), held)
 
-    def follow(self, start: Settled, held: Array) -> Settled | None:
-        """On the same branch, as far as that goes; or None, where there is no steady state."""
-        root = self.steady.roots.follow(start.root, start.held, held)
+    def follow(self, start: Settled, held: Array, *, jump: bool = True) -> Settled | None:
+        """On the same branch, and with `jump` past its end; or None, without a steady state."""
+        roots = self.steady.roots
+        root = roots.follow(start.root, start.held, held, jump=jump or roots.are_linear)
         return None if root is None else Settled(root, held)
 
     def objective(self, settled: Settled) -> float:
@@ -80,14 +81,17 @@ class SettledPlant:
         total = finite(self._jacobian(*settled))
         return total[: settled.root.size], total[settled.root.size :]
 
-    def growth_rate(self, settled: Settled) -> float:
-        """That of the least stable mode. Conserved amounts and totalisers do not count."""
+    def growth_rate(self, settled: Settled, damping: float = 0.0) -> float:
+        """That of the least stable mode. Conserved amounts and totalisers do not count.
+
+        An oscillation counts as growing unless it has the `damping` ratio.
+        """
         layout, free = self._model.layout, self._is_free
         states, unknowns, _ = np.split(settled.root, np.cumsum([free.size, layout.unknowns.size]))
         matrix = finite(self._algebra.state_matrix(states, unknowns, settled.held))
         poles = np.linalg.eigvals(matrix[free][:, free])
         poles = poles[np.argsort(abs(poles))][self.steady.imbalances.numel() :]
-        return float(poles.real.max(initial=-np.inf))
+        return float(np.max(poles.real + damping * abs(poles.imag), initial=-np.inf))
 
     def copy(self, unknowns: Any, held: Any) -> SettledCopy:
         """For symbols of the root, and expressions for what is held."""
