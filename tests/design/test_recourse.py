@@ -21,7 +21,7 @@ def test_a_trim_takes_out_half_of_the_disturbance():
     limit = result["constraints"][0]
     assert limit["disturbance"] == approx({"w": 0.1})
     assert limit["adjusted"] == approx({"trim": -0.05}, abs=1e-6)
-    assert limit["price"] == approx(1, abs=1e-4)
+    assert [entry["price"] for entry in result["constraints"]] == approx([1, 0, 0], rel=1e-4)
     assert any("trim = -0.05" in str(block) for block in summary(result).blocks)
     assert result["warnings"] == []
 

@@ -21,6 +21,8 @@ from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._models.symbols import Symbols, Values
 from backoff_fw._plugins.context import Context
 
+_BINDS = 1e-5  # Of a limit's scale. With more room, its dual is an interior-point solver's trace.
+
 
 class MultiperiodDesign:
     """One model without disturbances (Halemane and Grossmann, 1983), and a trust region on it.
@@ -45,12 +47,12 @@ class MultiperiodDesign:
         start = Iterate(
             context, model.layout.decisions.nominal, [np.zeros(0)] * recourse.has_states
         )
+        self._tightening = np.append(np.tile(tightening, self._periods), 0 * extra)
         self.region = TrustRegion(
             start,
             np.append(np.tile(problem.scales, self._periods), extra),
-            np.append(np.tile(tightening, self._periods), 0 * extra),
+            self._tightening,
         )
-        self._is_tightened = bool(tightening.any())
 
     def decisions(self) -> list[Array]:
         """The model's own, in each period."""
@@ -60,14 +62,18 @@ class MultiperiodDesign:
 
     def prices(self) -> Array:
         """Each limit's, over all periods."""
-        return np.asarray(self.region.prices[: self._limits].reshape(self._periods, -1).sum(axis=0))
+        region = self.region
+        prices = region.prices * (
+            region.iterate.excess + self._tightening > -_BINDS * region.scales
+        )
+        return np.asarray(prices[: self._limits].reshape(self._periods, -1).sum(axis=0))
 
     def is_held_by_stability(self) -> bool:
         return bool(self.region.prices[self._limits :].any())
 
     def is_proven_unsafe(self) -> bool:
         iterate, model = self.region.iterate, self._recourse.context.model
-        if self._is_tightened or not model.is_affine or model.steady_states.imbalances.numel():
+        if self._tightening.any() or not model.is_affine or model.steady_states.imbalances.numel():
             return False
         gradients = [iterate.gradient_at_rest(row) for row in range(self._limits)]
         rows = np.column_stack([gradients, iterate.at_rest[: self._limits]])
