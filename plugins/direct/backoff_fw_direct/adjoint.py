@@ -30,10 +30,10 @@ from backoff_fw_direct.waveforms import spliced
 _FROZEN = 0.02  # Of its range: how far a variable may move while the Jacobian is frozen.
 _FIRST_STEP = 0.05  # Of the fastest time constant.
 _LONGEST_STEP = 0.25  # Of the lag, so that no late pulse is stepped over.
-# The trapezoidal rule may miss a step's integral by these shares of it and of all so far. The first
-# gives an oscillation 18 steps in a period, between which a parabola places its zeros to 1e-4.
-_BEND, _SLIGHT = 1e-2, 1e-6
-_FORGOTTEN = 1e-7  # Of the effect so far: a costate below it ends the sweep.
+# The share of a step's integral that the trapezoidal rule may miss. It gives an oscillation 18
+# steps in a period, between which a parabola places its zeros to 1e-4.
+_BEND = 1e-2
+_SLIGHT = 0.03  # Of the precision: an error in a step, and a costate, that do not matter.
 _ROUNDING = 1e-12  # Of the costate at its largest.
 _MAX_STEPS = 10_000  # Some 400 periods of an oscillation, enough to see how it dies away.
 
@@ -148,17 +148,23 @@ class Adjoint:
         return gradient[:count], gradient[count:]
 
     def influences(
-        self, history: History, constraints: Sequence[int], pushes: Array | None = None
+        self,
+        history: History,
+        constraints: Sequence[int],
+        precision: float,
+        pushes: Array | None = None,
     ) -> list[Influence]:
         """On these constraints at the history's end: that of each disturbance, by its range.
 
-        `pushes` adds columns, each of which is a change of the rates.
+        `precision` is a share of the whole effect. Each column of `pushes`, a change of the rates,
+        is followed too.
         """
         width, size = self._box.width, self._sizes.size
         pushes = np.zeros((size, 0)) if pushes is None else pushes
         by_all = self._slopes(history.values, history.last)[1][list(constraints)]
         direct = by_all[:, self._disturbances] * width
-        sweep = _Sweep(by_all[:, :size] * self._sizes, abs(direct).sum(axis=1), self.scales.fastest)
+        costates, total = by_all[:, :size] * self._sizes, abs(direct).sum(axis=1)
+        sweep = _Sweep(costates, total, self.scales.fastest, _SLIGHT * precision)
         frozen_at: list[tuple[Array, Array]] = []
         for until, values, disturbance in self._stretches(history, self._factory.is_linear):
             jacobian = self._slopes(values, disturbance)[0]
@@ -223,8 +229,8 @@ class _Sweep:
     `total` is the size of all effects so far.
     """
 
-    def __init__(self, costates: Array, total: Array, fastest: float) -> None:
-        self._costates, self._total = costates, total
+    def __init__(self, costates: Array, total: Array, fastest: float, slight: float) -> None:
+        self._costates, self._total, self._slight = costates, total, slight
         self._largest = abs(costates).sum(axis=1)
         self._step = self._first = _FIRST_STEP / fastest
         self.lags, self.steps = [0.0], list[tuple[Array, Array, Array]]()
@@ -245,7 +251,7 @@ class _Sweep:
             early, mean = moved[:, :size] @ block[:, size:], moved[:, size:] / length
             effect = (abs(late) + abs(early)).sum(axis=1) * (length / 2)
             error = abs(2 * mean - late - early).sum(axis=1) * (length / 2)
-            allowed = _BEND * effect + _SLIGHT * self._total + _ROUNDING * self._largest
+            allowed = _BEND * effect + self._slight * self._total + _ROUNDING * self._largest
             if length > self._first and (error > allowed).any():
                 self._step = self._first * 2 ** (np.ceil(np.log2(length / self._first) - 1e-9) - 1)
                 continue
@@ -254,7 +260,7 @@ class _Sweep:
             self._costates, self._total, late = moved[:, :size], self._total + effect, early
             left = abs(self._costates).sum(axis=1)
             self._largest = np.maximum(self._largest, left)
-            self.forgotten = left <= _FORGOTTEN * self._total + _ROUNDING * self._largest
+            self.forgotten = left <= self._slight * self._total + _ROUNDING * self._largest
             # The error grows with the square of the step.
             may_double = 2 * self._step <= _LONGEST_STEP * lag and (4 * error <= allowed).all()
             self._step *= 2 if may_double else 1

@@ -226,7 +226,9 @@ class OdeSimulator(Simulator):
         steps = self._integrate_until(response, end, may_end_early)
         self._refuse_rest_on_a_ramp(response, steps.values[-1], steps.time[-1])
         found = steps.time, steps.values, self.dense_output(response, steps)
-        return Piece.of(response, found, self._constraints, self.scales.horizon)
+        # Among the many pieces of a rough signal, kinks would cost more than all the rest.
+        finds_kinks = may_end_early or not self.is_rough
+        return Piece.of(response, found, self._constraints, self.scales.horizon, finds_kinks)
 
     def longest_step(self) -> float:
         """Within the horizon."""

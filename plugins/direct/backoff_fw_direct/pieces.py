@@ -42,10 +42,15 @@ class Piece:
         steps: tuple[Array, Array, OfTime],
         constraints: PathConstraints,
         horizon: float,
+        finds_kinks: bool,
     ) -> Piece:
         time, values, dense = steps
         if is_sampled := not (constraints.are_affine and response.is_level):
-            kinks = constraints.kink_times(time, values, response.held_at, dense)
+            kinks = (
+                constraints.kink_times(time, values, response.held_at, dense)
+                if finds_kinks
+                else time[:0]
+            )
             time, values = with_samples(time, values, horizon, dense, kinks)
         excess = constraints(values, response.held_at(time))
         if not np.isfinite(excess).all():
@@ -65,7 +70,7 @@ class Piece:
         late = time[-1:] - _JUST_BEFORE * (time[-1] - time[-2])
         if is_cut and time[-2] < late[0] < time[-1]:
             time, excess = np.insert(time, -1, late), np.insert(excess, -1, excess_at(late), axis=0)
-        is_quick = is_rough and not self.is_sampled
+        is_quick = is_rough and (is_cut or not self.is_sampled)
         return self._with(*find_peaks(time, excess, None if is_quick else excess_at, noise))
 
     def _with(self, peak: Array, peak_time: Array) -> Trajectory:

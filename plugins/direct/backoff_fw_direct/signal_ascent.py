@@ -161,7 +161,9 @@ class Ascent:
 
     def _slopes(self, knots: SwitchingTimes, numbers: Array, run: Run) -> tuple[Array, Array]:
         history = self._history(run)
-        (influence,) = self._hill.adjoint.influences(history, [self._hill.constraint])
+        (influence,) = self._hill.adjoint.influences(
+            history, [self._hill.constraint], self._precision
+        )
         return knots.slopes(numbers, influence, history.end)
 
     def _try(self, table: Array) -> Run:
@@ -187,7 +189,7 @@ class Ascent:
             push = self._push(history, columns)
             point, pushes = hill.adjoint.point, np.diag(push)[:, push > 0]
             curvature = Curvature(hill.rates, point, hill.constraint, columns, push, hill.levels)
-        (influence,) = hill.adjoint.influences(history, [hill.constraint], pushes)
+        (influence,) = hill.adjoint.influences(history, [hill.constraint], self._precision, pushes)
         return MaximumPrinciple(box, history, influence, self._precision).proposal(curvature)
 
     def _push(self, history: History, columns: Indices) -> Array:

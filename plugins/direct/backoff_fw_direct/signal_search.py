@@ -85,7 +85,9 @@ class SignalSearch:
     def _linearized(self, precision: float) -> Iterator[MaximumPrinciple]:
         rest, rows = History.at_rest(self._point, self._box.nominal), range(len(self._hills))
         for first in rows[::_SWEPT_TOGETHER]:
-            for influence in self._adjoint.influences(rest, rows[first:][:_SWEPT_TOGETHER]):
+            for influence in self._adjoint.influences(
+                rest, rows[first:][:_SWEPT_TOGETHER], precision
+            ):
                 yield MaximumPrinciple(self._box, rest, influence, precision)
 
     def _first(self, simulator: Simulator, proposal: Proposal) -> Run:

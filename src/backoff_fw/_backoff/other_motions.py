@@ -77,7 +77,7 @@ def against_steps(
     stepped = ExplicitModel(evolve(layout, disturbances=disturbances), model.equations)
     try:
         with context._run.warnings_apart():
-            _, check = find(context.with_model(stepped), start)
+            _, check = find(context._with_settings(prove=False).with_model(stepped), start)
     except (TimeLimitError, SolverError, StudyError):  # It is only for comparison.
         return {}
     if not (check and check.passed and check.point):

@@ -194,11 +194,7 @@ def _when_settled(context: Context, point: OperatingPoint, known: Sequence[Array
     own = evolve(layout, disturbances=disturbances, constraints=(Constraint(_BOUND),))
     s, values = context.model.symbolic()
     values = values._replace(excess=layout.sense * (values.objective - nominal))
-    settings = evolve(context.settings_as(BackoffSettings), transients=False, beyond_horizon=True)
-    settled = Context(
-        evolve(context._run, settings=settings),
-        ExplicitModel(own, s.equations(**values._asdict())),
-        context._parts,
-    )
+    settled = context._with_settings(transients=False, beyond_horizon=True)
+    settled = settled.with_model(ExplicitModel(own, s.equations(**values._asdict())))
     (case,) = verify_steps(settled, point, known, 0).worst_cases
     return WorstPoint.of(point, nominal + layout.sense * case.excess, case)

@@ -12,7 +12,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-from attrs import AttrsInstance, Factory, define, fields, frozen
+from attrs import AttrsInstance, Factory, define, evolve, fields, frozen
 
 from backoff_fw._control.control_law import Tuning
 from backoff_fw._errors import StudyError, TimeLimitError
@@ -146,6 +146,11 @@ class Context:
     def with_model(self, model: Model) -> Context:
         """The same run on another model, such as an approximation. Its parts are made anew."""
         return Context(self._run, model, self._parts)
+
+    def _with_settings(self, **changes: Any) -> Context:
+        """The same run and model, for a question on the side."""
+        settings = evolve(self.settings, **changes)
+        return Context(evolve(self._run, settings=settings), self.model, self._parts)
 
     def with_part(self, role: str, name: str, **options: Any) -> Context:
         """The same run with another part in one role. One that the study set keeps its options."""
