@@ -254,9 +254,9 @@ class OdeSimulator(Simulator):
         self._point = point
 
     def _measure_swing(self, point: OperatingPoint) -> None:
-        box, scales = self.model.layout.disturbances, self.scales
-        shares = self.context.rng("calibration").uniform(*_TRIAL_SHARES, box.size)
-        trials = [box.lower + s * (box.upper - box.lower) for s in (shares, 1 - shares[::-1])]
+        box, scales = self.context.box, self.scales
+        shares = self.context.rng("calibration").uniform(*_TRIAL_SHARES, box.width.size)
+        trials = box.nearest(box.lower + np.array([shares, 1 - shares[::-1]]) * box.width)
         for _ in range(_MAX_CALIBRATIONS):
             guess, seen = self.swing, np.fmax(*(self._trial_swing(point, w) for w in trials))
             # A run that blows up must not loosen the tolerance of those that do not.

@@ -13,6 +13,7 @@ from backoff_fw_direct.curved_rates import CurvedRates
 from backoff_fw_direct.maximum_principle import Curvature, MaximumPrinciple, Proposal, in_the_set
 from backoff_fw_direct.switching_times import SwitchingTimes
 
+_UNSEEN = 3e-7  # Of a limit: a third of what verification lets pass.
 _MAX_TRIALS = 3  # Of a line search.
 _KEPT = 1 / 3  # The share of its promise that a step must keep, to need no shorter one.
 _LEAST_STEP = 0.1  # Of the one before, in a line search.
@@ -53,6 +54,11 @@ class Hill:
         swing = np.ptp(run.path.excess[:, self.constraint])
         return float(max(self.height(run) - self.at_rest, swing / 2))
 
+    def slight(self, run: Run, precision: float) -> float:
+        """A gain that is not worth having: this share of the rise, or too little for a check."""
+        limit = self.rates.layout.constraints[self.constraint].limit or 0.0
+        return max(precision * self.rise(run), _UNSEEN * abs(limit))
+
 
 class _Stop(Exception):
     """Ends a library's iterations."""
@@ -91,7 +97,7 @@ class Ascent:
 
     @property
     def _least(self) -> float:
-        return self._precision * self._hill.rise(self._best)
+        return self._hill.slight(self._best, self._precision)
 
     def _step(self, before: Run, proposal: Proposal) -> bool:
         """Whether it has gained."""

@@ -164,7 +164,7 @@ class SignalSearch:
         ]
         runs = [self._run(self._exact, run.scenario) for run in rivals]
         known = max(runs, key=hill.height, default=best)
-        if (lead := hill.height(known) - height) < -self._doubt * rise:
+        if (lead := hill.height(known) - height) < -hill.slight(best, self._doubt):
             return best
         return evolve(known, shortfall=max(best.shortfall - max(lead, 0), 0))
 
@@ -174,7 +174,9 @@ class SignalSearch:
         grows = hill.rise(first) > _CONFIRMED * linear.gains.sum() > _EXACT * abs(case.excess)
         if np.isinf(linear.shortfall) and grows:
             return evolve(case, excess=max(case.excess, rise), is_unbounded=True)
-        return evolve(case, excess=case.excess + (more if _EXACT * rise < more < np.inf else 0))
+        return evolve(
+            case, excess=case.excess + (more if hill.slight(best, _EXACT) < more < np.inf else 0)
+        )
 
     def _is_near(self, hill: Hill, run: Run, share: float) -> bool:
         has_time = self._is_check and len(self._hills) <= _FEW_CONSTRAINTS
