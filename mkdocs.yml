@@ -29,6 +29,7 @@ nav:
       - guide/solvers.md
   - Methods:
       - methods/direct.md
+      - methods/motion.md
       - methods/steady-design.md
       - methods/cpwl.md
       - methods/mpc.md
