@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 from support import example
 
 from backoff_fw import StudyError, check, run, verify
-from backoff_fw._backoff import recourse_problem
+from backoff_fw._backoff.settled_plant import SettledPlant
 
 approx = pytest.approx
 DESIGN = {"d": {"min": 0, "max": 10, "guess": 5}}
@@ -171,8 +171,8 @@ def test_the_reactor_gains_from_recourse():
 
 
 def test_verification_does_not_take_the_word_of_the_search(monkeypatch):
-    excess = recourse_problem.SettledPlant.excess
-    monkeypatch.setattr(recourse_problem.SettledPlant, "excess", lambda *a: excess(*a) - 0.02)
+    excess = SettledPlant.excess
+    monkeypatch.setattr(SettledPlant, "excess", lambda *a: excess(*a) - 0.02)
     assert not verify(trimmed(), {"u": 0.96, "trim": 0})["safe"]
 
 

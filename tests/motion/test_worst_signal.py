@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 
 from backoff_fw import check, verify
 from backoff_fw.api import Simulator
-from backoff_fw_direct.waveforms import rate_limited
+from backoff_fw_direct.signals.waveforms import rate_limited
 
 CHAIN = {f"x{k}": f"10*({f'x{k - 1}' if k else 'w'} - x{k})" for k in range(20)}
 DISC = {"disc": "a**2 + b**2 <= 0.01"}

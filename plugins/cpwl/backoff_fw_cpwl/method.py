@@ -85,6 +85,11 @@ def _finer_for_a_worst_objective(context: Context) -> Context:
     part = context.approximator
     if not isinstance(part.options, FitOptions) or part.options.tolerance <= _FINE:
         return context
+    if part.options.tolerance != FitOptions().tolerance:
+        context.warn(
+            f"plugins.approximator.tolerance was lowered to {_FINE:g}, as a worst-case objective "
+            "needs a finer fit."
+        )
     options = asdict(part.options) | {"tolerance": _FINE}
     return context.with_part("approximator", part.name, **options)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 from attrs import evolve, frozen
@@ -22,11 +22,12 @@ from backoff_fw.api import (
     finite,
     option,
 )
-from backoff_fw_direct.adjoint import AdjointFactory, History
 from backoff_fw_direct.path_constraints import PathConstraints
-from backoff_fw_direct.pieces import Piece, joined, straight_pieces
+from backoff_fw_direct.pieces import Piece
 from backoff_fw_direct.response import BreakdownError, Response, RunawayError
 from backoff_fw_direct.scales import PlantScales, measure_scales
+from backoff_fw_direct.scenarios import Scenarios
+from backoff_fw_direct.signals.adjoint import AdjointFactory, History
 from backoff_fw_direct.stand_in import StandIn
 
 STEPS_IN_A_SEGMENT = 800  # Between segments the clock is read, and an oscillation is noticed.
@@ -37,7 +38,6 @@ _MAX_RESTARTS = (
 )
 _CREEP = 1 + 1e-8  # Of the time: a whole segment that gets no further is up against an edge.
 _ROUGH_TOLERANCE = 1e-4  # Enough to rank disturbances, in a fraction of the steps.
-_GLOBAL_ERROR = 10  # In tolerances, which bound only the error of one step.
 # Past the horizon an oscillation is judged on windows of a few segments, for so many at most.
 _SEGMENTS_IN_A_WINDOW, _MAX_WINDOWS = 3, 12
 # Of its range: the change from one half of a window to the other that is not numerical damping.
@@ -46,7 +46,6 @@ _CREST_CHANGE, _ROUGH_DRIFT = 3e-3, 0.02
 _RIPPLE_STEPS, _RIPPLE_TOLERANCES, _LARGEST_RIPPLE = 50, 1e3, 5e-3
 _VERY_STIFF = 1e6  # Fastest time constants in a horizon, from which a switch may be the cause.
 _TRIAL_SHARES = 0.6, 0.95  # Of the ranges: large steps, uneven so that their effects do not cancel.
-_REMEMBERED = 8  # Responses to signals. Each is asked for again, for its gradient or as a start.
 _TRIAL_SEGMENTS = 5  # A trial run needs only the size of a response.
 # A swing far below its guess was measured with too loose a tolerance, and is measured again.
 _FAR_BELOW, _MAX_CALIBRATIONS = 1e-2, 6
@@ -91,10 +90,7 @@ class OdeSimulator(Simulator):
         self._point: OperatingPoint | None = None
         self._exact: OdeSimulator | None = None
         self.stand_in: StandIn | None = StandIn(self)
-        # Where only steady states count, it does not matter how the plant came to them.
-        self._constant = context.box.having("constant") & self._settings.transients
-        self._settled = lru_cache(maxsize=_REMEMBERED)(self._settle_under)
-        self._response = lru_cache(maxsize=_REMEMBERED)(self._respond_to)
+        self.scenarios = Scenarios(self)
 
     @abstractmethod
     def integrate(
@@ -150,85 +146,26 @@ class OdeSimulator(Simulator):
     def gradient(
         self, point: OperatingPoint, disturbance: Array, constraint: int, time: float
     ) -> tuple[Array, Array]:
-        box = self.context.box
-        # The end of a ramp moves with the size of its step, which the adjoint does not see.
-        has_ramps = disturbance.ndim == 1 and np.isfinite(box.max_rate).any()
-        if has_ramps or self.is_plain_step(disturbance):
+        if not self.scenarios.needs_adjoint(disturbance):
             return super().gradient(point, disturbance, constraint, time)
-        signal, path = Signal.of(disturbance, box), self.simulate(point, disturbance)
+        signal, path = Signal.of(disturbance, self.context.box), self.simulate(point, disturbance)
         return self._adjoint.at(point).gradient(History.of(signal, path, constraint), constraint)
-
-    def is_plain_step(self, scenario: Array) -> bool:
-        """Whether a scenario is one jump from the operating point."""
-        has_ramps = np.isfinite(self.context.box.max_rate).any()
-        is_static = not self.model.layout.states.size
-        return is_static or not (scenario.ndim > 1 or has_ramps or self._constant.any())
 
     def _simulate(self, point: OperatingPoint, disturbance: Array) -> Trajectory:
         if self.stand_in is None:
             self.context.counts["regularized_simulations"] += 1
         self.calibrate(point)
-        if disturbance.ndim == 1:
-            return self._follow(point, disturbance)
-        return self._response(point, np.asarray(disturbance, float).tobytes())
+        return self.scenarios.respond(point, disturbance)
 
-    def _respond_to(self, point: OperatingPoint, table: bytes) -> Trajectory:
-        return self._follow(point, np.frombuffer(table).reshape(-1, 1 + self._constant.size))
-
-    def _follow(self, point: OperatingPoint, scenario: Array) -> Trajectory:
-        """Piece by piece, as an integrator must start afresh at each jump and corner."""
-        box, scales, beyond = self.context.box, self.scales, self._settings.beyond_horizon
-        signal, earlier = Signal.of(scenario, box), list[Piece]()
-        response = Response.at_rest(self.algebra, point, scenario, self.swing)
-        response = self._before(response, np.where(self._constant, signal.values[0], box.nominal))
-        values, time = response.start, 0.0
-        for start, slope, length in straight_pieces(signal):
-            response = response.then(values, time, start, slope)
-            earlier.append(self._piece(response, length, may_end_early=False))
-            values, time = earlier[-1].values[-1], length
-        response = response.then(values, time, signal.values[-1])
-        piece = self._piece(response, scales.end if beyond else scales.horizon)
-        noise = _GLOBAL_ERROR * self.options.tolerance
-        path = piece.path(self._constraints, noise, is_rough=self.is_rough)
-        path = response.with_ending(path, scales, beyond)
-        if not earlier:
-            return path
-        knots = np.unique(signal.time)
-        return joined(earlier, path, knots, self._constraints, noise, is_rough=self.is_rough)
-
-    def _before(self, rest: Response, constants: Array) -> Response:
-        if np.array_equal(constants, rest.disturbance):
-            return rest
-        try:
-            start = self._settled(rest.point, tuple(constants))
-        except SimulationError as error:
-            error.disturbance = rest.scenario
-            raise
-        return evolve(rest, start=start, disturbance=constants)
-
-    def _settle_under(self, point: OperatingPoint, constants: tuple[float, ...]) -> Array:
-        """The disturbances creep to their values, so that the plant keeps to its branch."""
-        goal, end = np.array(constants), self.scales.end
-        ramp = Response.at_rest(self.algebra, point, goal, self.swing)
-        ramp = evolve(ramp, slope=(goal - ramp.disturbance) / end, began=-3 * end)
-        level = ramp.then(self._integrate_until(ramp, end, False).values[-1], end, goal)
-        path = self._piece(level, end).path(self._constraints, 0, is_rough=True)
-        restless = level.with_ending(path, self.scales, beyond_horizon=True).restless
-        # A clock or a totaliser never settles. It starts as it would without the constants.
-        states = np.where(
-            np.isin(self.model.layout.states.labels, restless), point.states, path.states[-1]
-        )
-        unknowns = self.algebra.solve(states, path.unknowns[-1], level.held)
-        return np.concatenate([states, path.unknowns[-1] if unknowns is None else unknowns])
-
-    def _piece(self, response: Response, end: float, may_end_early: bool = True) -> Piece:
+    def follow(self, response: Response, end: float, may_end_early: bool = True) -> Piece:
+        """One straight piece of a scenario. The last `may_end_early`, on a lasting oscillation."""
         self._refuse_rest_on_a_ramp(response, response.start, 0)
-        steps = self._integrate_until(response, end, may_end_early)
+        steps = self.integrate_until(response, end, may_end_early)
         self._refuse_rest_on_a_ramp(response, steps.values[-1], steps.time[-1])
         found = steps.time, steps.values, self.dense_output(response, steps)
         # Among the many pieces of a rough signal, kinks would cost more than all the rest.
         finds_kinks = may_end_early or not self.is_rough
-        return Piece.of(response, found, self._constraints, self.scales.horizon, finds_kinks)
+        return Piece.of(response, found, self.constraints, self.scales.horizon, finds_kinks)
 
     def longest_step(self) -> float:
         """Within the horizon."""
@@ -282,10 +219,8 @@ class OdeSimulator(Simulator):
             now, start = end, values[-1]
         return seen
 
-    def _integrate_until(
-        self, response: Response, end: float, may_end_early: bool
-    ) -> AcceptedSteps:
-        """Segment by segment from time zero. It `may_end_early` on a lasting oscillation."""
+    def integrate_until(self, response: Response, end: float, may_end_early: bool) -> AcceptedSteps:
+        """Segment by segment from time zero."""
         horizon, now, start = self.scales.horizon, 0.0, response.start
         segments, a_stable = [AcceptedSteps(np.zeros(1), start[None])], False
         steps = restarts = past_horizon = 0
@@ -348,7 +283,7 @@ class OdeSimulator(Simulator):
 
     def _crests_change(self, values: Array, held: Array) -> bool:
         """Whether an oscillation's crests still rise or fall, so that following it tells more."""
-        excess = self._constraints(values, held)
+        excess = self.constraints(values, held)
         early, late = np.array_split(excess, 2)
         crests, troughs = late.max(axis=0) - early.max(axis=0), late.min(axis=0) - early.min(axis=0)
         if self.is_rough:
@@ -357,7 +292,7 @@ class OdeSimulator(Simulator):
         return bool(np.any(abs(crests) > _CREST_CHANGE * np.ptp(excess, axis=0)))
 
     @cached_property
-    def _constraints(self) -> PathConstraints:
+    def constraints(self) -> PathConstraints:
         return PathConstraints(self.algebra)
 
     @cached_property

@@ -19,13 +19,13 @@ from backoff_fw.api import (
     distinct,
     option,
 )
-from backoff_fw_direct.adjoint import AdjointFactory
 from backoff_fw_direct.kinks import DisturbanceKinks, KinksInBox
 from backoff_fw_direct.local_search import LocalSearch
 from backoff_fw_direct.peak_function import PeakFunction
 from backoff_fw_direct.set_samples import fitted, sample_set
 from backoff_fw_direct.set_search import SetSearch
-from backoff_fw_direct.signal_search import SignalSearch
+from backoff_fw_direct.signals.adjoint import AdjointFactory
+from backoff_fw_direct.signals.search import SignalSearch
 
 _MAX_CORNER_DISTURBANCES = 12  # Their 4096 corners are simulated in every round.
 # Up to so many disturbances, every corner is tried and the samples are dense enough to show maxima.

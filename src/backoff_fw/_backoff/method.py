@@ -18,8 +18,8 @@ from backoff_fw._backoff.motion_checks import motion_mistakes
 from backoff_fw._backoff.nominal import NominalSearch, nominal_optimum
 from backoff_fw._backoff.other_motions import against_steps, look_at_signals
 from backoff_fw._backoff.outer_loop import find_verified, has_surrogate, verify_decisions
-from backoff_fw._backoff.recourse_optimizer import find_with_recourse
-from backoff_fw._backoff.recourse_verification import verify_recourse
+from backoff_fw._backoff.recourse.optimizer import find_with_recourse
+from backoff_fw._backoff.recourse.verification import verify_recourse
 from backoff_fw._backoff.restarts import Found, with_restarts
 from backoff_fw._backoff.restless_states import check_rest
 from backoff_fw._backoff.verification import Verification, verify_steps

@@ -10,7 +10,7 @@ import numpy as np
 from backoff_fw._arrays import Array, Indices, Mask, finite, without_numerical_warnings
 from backoff_fw._errors import Mistake
 from backoff_fw._models.compiled import Compiled
-from backoff_fw._models.set_factor import box_samples
+from backoff_fw._models.sets.factor import box_samples
 from backoff_fw._models.uncertainty import UncertaintySet
 from backoff_fw._plugins.context import Context
 

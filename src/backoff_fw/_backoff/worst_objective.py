@@ -18,7 +18,7 @@ from backoff_fw._arrays import Array, or_one
 from backoff_fw._backoff.fixed_design import with_fixed_design, with_fixed_point
 from backoff_fw._backoff.nominal import nominal_optimum
 from backoff_fw._backoff.outer_loop import verify_decisions
-from backoff_fw._backoff.recourse_verification import verify_recourse
+from backoff_fw._backoff.recourse.verification import verify_recourse
 from backoff_fw._backoff.restarts import Found
 from backoff_fw._backoff.settled_plant import SettledPlant, as_vector
 from backoff_fw._backoff.steady_program import SteadyProgram

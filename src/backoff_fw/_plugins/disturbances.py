@@ -19,7 +19,7 @@ from backoff_fw._arrays import (
     without_numerical_warnings,
 )
 from backoff_fw._models.layout import Motion, Variables
-from backoff_fw._models.set_factor import SetFactor, factors
+from backoff_fw._models.sets.factor import SetFactor, factors
 from backoff_fw._models.uncertainty import UncertaintySet
 
 _ROUNDING = 1e-12  # Of a range's larger end.

@@ -10,7 +10,7 @@ import numpy as np
 
 from backoff_fw._arrays import Array, Indices, flat, or_one
 from backoff_fw._models.compiled import Compiled
-from backoff_fw._models.epigraph import epigraph
+from backoff_fw._models.sets.epigraph import epigraph
 from backoff_fw._plugins.context import Context
 from backoff_fw._proofs.fixed_plant import is_polynomial
 from backoff_fw._proofs.global_search import GlobalSearch

@@ -14,7 +14,7 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from backoff_fw._arrays import Array, distinct
-from backoff_fw._backoff.minimax import Minimax
+from backoff_fw._backoff.recourse.minimax import Minimax
 from backoff_fw._backoff.settled_plant import Settled, SettledPlant
 from backoff_fw._backoff.verification import excess_scales
 from backoff_fw._errors import SimulationError, StudyError

@@ -11,7 +11,7 @@ from attrs import frozen
 
 from backoff_fw._arrays import Array, Indices, Mask, finite, latin_hypercube, or_one
 from backoff_fw._models.compiled import Compiled
-from backoff_fw._models.set_program import SetProgram
+from backoff_fw._models.sets.program import SetProgram
 from backoff_fw._models.uncertainty import UncertaintySet, joined
 
 _ROUNDING = 1e-13  # Of a disturbance's size: a point that so short a move brings in is inside.

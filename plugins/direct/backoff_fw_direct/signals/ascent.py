@@ -8,10 +8,15 @@ import numpy as np
 from attrs import evolve, frozen
 
 from backoff_fw.api import Array, Box, Indices, Signal, Simulator, Trajectory, finite
-from backoff_fw_direct.adjoint import Adjoint, History
-from backoff_fw_direct.curved_rates import CurvedRates
-from backoff_fw_direct.maximum_principle import Curvature, MaximumPrinciple, Proposal, in_the_set
-from backoff_fw_direct.switching_times import SwitchingTimes
+from backoff_fw_direct.signals.adjoint import Adjoint, History
+from backoff_fw_direct.signals.curved_rates import CurvedRates
+from backoff_fw_direct.signals.maximum_principle import (
+    Curvature,
+    MaximumPrinciple,
+    Proposal,
+    in_the_set,
+)
+from backoff_fw_direct.signals.switching_times import SwitchingTimes
 
 _UNSEEN = 3e-7  # Of a limit: a third of what verification lets pass.
 _MAX_TRIALS = 3  # Of a line search.

@@ -25,7 +25,7 @@ from backoff_fw.api import (
     finite,
 )
 from backoff_fw_direct.scales import measure_scales
-from backoff_fw_direct.waveforms import spliced
+from backoff_fw_direct.signals.waveforms import spliced
 
 _FROZEN = 0.02  # Of its range: how far a variable may move while the Jacobian is frozen.
 _FIRST_STEP = 0.05  # Of the fastest time constant.

@@ -10,8 +10,8 @@ from attrs import evolve
 
 from backoff_fw._arrays import Array, distinct
 from backoff_fw._backoff.iterate import require_stable
-from backoff_fw._backoff.recourse_problem import Recourse, RecourseProblem, Setting
-from backoff_fw._backoff.recourse_search import full_search, quick_search, worst_unadjusted
+from backoff_fw._backoff.recourse.problem import Recourse, RecourseProblem, Setting
+from backoff_fw._backoff.recourse.search import full_search, quick_search, worst_unadjusted
 from backoff_fw._backoff.verification import NEARLY_BINDING, Verification
 from backoff_fw._errors import SimulationError
 from backoff_fw._models.layout import Variable, Variables

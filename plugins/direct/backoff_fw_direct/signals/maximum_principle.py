@@ -14,9 +14,9 @@ import numpy as np
 from attrs import frozen
 
 from backoff_fw.api import Array, Box, Indices, Mask, OperatingPoint, Signal
-from backoff_fw_direct.adjoint import History, Influence
-from backoff_fw_direct.curved_rates import CurvedRates
-from backoff_fw_direct.waveforms import (
+from backoff_fw_direct.signals.adjoint import History, Influence
+from backoff_fw_direct.signals.curved_rates import CurvedRates
+from backoff_fw_direct.signals.waveforms import (
     MAX_SPELLS,
     combined,
     delayed,

@@ -9,7 +9,7 @@ import numpy as np
 from attrs import evolve
 
 from backoff_fw._arrays import Array, Indices, Mask, distinct, or_one
-from backoff_fw._backoff.recourse_problem import MET, RecourseProblem, Setting
+from backoff_fw._backoff.recourse.problem import MET, RecourseProblem, Setting
 from backoff_fw._backoff.steady_simulator import SteadySimulator
 from backoff_fw._errors import SimulationError
 from backoff_fw._models.layout import Constraint

@@ -10,10 +10,10 @@ import casadi as ca
 import numpy as np
 
 from backoff_fw._arrays import Array, Mask, finite, or_one
-from backoff_fw._models import support_points
 from backoff_fw._models.compiled import Compiled
-from backoff_fw._models.epigraph import epigraph
 from backoff_fw._models.instructions import operations
+from backoff_fw._models.sets import support_points
+from backoff_fw._models.sets.epigraph import epigraph
 
 # Lengths and rows are in a frame in which the set is about a unit ball.
 _ROOM = 1e-11  # On each inequality. Rounding could make two opposite ones exclude each other.

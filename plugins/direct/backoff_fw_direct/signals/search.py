@@ -8,11 +8,11 @@ import numpy as np
 from attrs import evolve
 
 from backoff_fw.api import Array, Box, OperatingPoint, Signal, Simulator, WorstCase, distinct
-from backoff_fw_direct.adjoint import AdjointFactory, History
-from backoff_fw_direct.curved_rates import CurvedRates
-from backoff_fw_direct.maximum_principle import MaximumPrinciple, Proposal
-from backoff_fw_direct.signal_ascent import Ascent, Hill, Run
-from backoff_fw_direct.waveforms import spliced
+from backoff_fw_direct.signals.adjoint import AdjointFactory, History
+from backoff_fw_direct.signals.ascent import Ascent, Hill, Run
+from backoff_fw_direct.signals.curved_rates import CurvedRates
+from backoff_fw_direct.signals.maximum_principle import MaximumPrinciple, Proposal
+from backoff_fw_direct.signals.waveforms import spliced
 
 # A constraint's *rise* is how far a signal moves it. These are shares of that.
 _ROUGH, _EXACT = 5e-3, 1e-6  # The gain that is not worth another simulation.

@@ -10,11 +10,11 @@ import numpy as np
 
 from backoff_fw._arrays import Array
 from backoff_fw._backoff.cutting_planes import CuttingPlaneOptimizer, edge_warning
-from backoff_fw._backoff.multiperiod import MultiperiodDesign
 from backoff_fw._backoff.outer_loop import find_verified
-from backoff_fw._backoff.recourse_problem import MET, Recourse, RecourseProblem
-from backoff_fw._backoff.recourse_search import full_search, quick_search
-from backoff_fw._backoff.recourse_verification import verify_recourse, worst_cases
+from backoff_fw._backoff.recourse.multiperiod import MultiperiodDesign
+from backoff_fw._backoff.recourse.problem import MET, Recourse, RecourseProblem
+from backoff_fw._backoff.recourse.search import full_search, quick_search
+from backoff_fw._backoff.recourse.verification import verify_recourse, worst_cases
 from backoff_fw._backoff.steady_simulator import SteadySimulator
 from backoff_fw._backoff.verification import Verification
 from backoff_fw._errors import SimulationError, TimeLimitError

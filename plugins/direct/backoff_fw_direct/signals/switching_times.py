@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from backoff_fw.api import Array, Box, Indices, Signal
-from backoff_fw_direct.adjoint import Influence
-from backoff_fw_direct.maximum_principle import in_the_set
-from backoff_fw_direct.waveforms import combined, without_needless_knots
+from backoff_fw_direct.signals.adjoint import Influence
+from backoff_fw_direct.signals.maximum_principle import in_the_set
+from backoff_fw_direct.signals.waveforms import combined, without_needless_knots
 
 
 class _Column(NamedTuple):

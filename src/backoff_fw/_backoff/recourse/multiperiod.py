@@ -11,7 +11,7 @@ from attrs import evolve
 from backoff_fw._arrays import Array
 from backoff_fw._backoff.infeasibility import least_violation
 from backoff_fw._backoff.iterate import Iterate
-from backoff_fw._backoff.recourse_problem import RecourseProblem, Setting
+from backoff_fw._backoff.recourse.problem import RecourseProblem, Setting
 from backoff_fw._backoff.settled_plant import Settled, as_vector
 from backoff_fw._backoff.steady_simulator import SteadySimulator
 from backoff_fw._backoff.trust_region import TrustRegion

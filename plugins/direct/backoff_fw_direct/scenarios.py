@@ -1,0 +1,102 @@
+"""A simulator's way through a scenario: to rest under the constants, then piece by piece."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+from attrs import evolve
+
+from backoff_fw.api import (
+    Array,
+    BackoffSettings,
+    OperatingPoint,
+    Signal,
+    SimulationError,
+    Trajectory,
+)
+from backoff_fw_direct.pieces import Piece, joined, straight_pieces
+from backoff_fw_direct.response import Response
+
+if TYPE_CHECKING:
+    from backoff_fw_direct.ode_simulator import OdeSimulator
+
+_GLOBAL_ERROR = 10  # In tolerances, which bound only the error of one step.
+_REMEMBERED = 8  # Responses to signals. Each is asked for again, for its gradient or as a start.
+
+
+class Scenarios:
+    """For an `owner` that is calibrated at the point in question."""
+
+    def __init__(self, owner: OdeSimulator) -> None:
+        self._owner, self._box = owner, owner.context.box
+        self._settings = owner.context.settings_as(BackoffSettings)
+        has_states = owner.model.layout.states.size > 0
+        # Where only steady states count, it does not matter how the plant came to them.
+        self._constant = self._box.having("constant") & (self._settings.transients and has_states)
+        self._has_ramps = has_states and bool(np.isfinite(self._box.max_rate).any())
+        self._settled = lru_cache(maxsize=_REMEMBERED)(self._settle_under)
+        self._remembered = lru_cache(maxsize=_REMEMBERED)(self._respond_to_table)
+
+    def is_plain_step(self, scenario: Array) -> bool:
+        """Whether it is one jump from the operating point."""
+        return not (scenario.ndim > 1 or self._has_ramps or self._constant.any())
+
+    def needs_adjoint(self, scenario: Array) -> bool:
+        """A ramp's end moves with the size of its step, which only finite differences see."""
+        return scenario.ndim > 1 or (bool(self._constant.any()) and not self._has_ramps)
+
+    def respond(self, point: OperatingPoint, scenario: Array) -> Trajectory:
+        if scenario.ndim == 1:
+            return self._respond(point, scenario)
+        return self._remembered(point, np.asarray(scenario, float).tobytes())
+
+    def _respond_to_table(self, point: OperatingPoint, table: bytes) -> Trajectory:
+        return self._respond(point, np.frombuffer(table).reshape(-1, 1 + self._constant.size))
+
+    def _respond(self, point: OperatingPoint, scenario: Array) -> Trajectory:
+        """An integrator must start afresh at each jump and corner."""
+        owner, beyond = self._owner, self._settings.beyond_horizon
+        signal, earlier = Signal.of(scenario, self._box), list[Piece]()
+        response = self._before(point, scenario, signal.values[0])
+        values, time = response.start, 0.0
+        for start, slope, length in straight_pieces(signal):
+            response = response.then(values, time, start, slope)
+            earlier.append(owner.follow(response, length, may_end_early=False))
+            values, time = earlier[-1].values[-1], length
+        response = response.then(values, time, signal.values[-1])
+        piece = owner.follow(response, owner.scales.end if beyond else owner.scales.horizon)
+        noise, is_rough = _GLOBAL_ERROR * owner.options.tolerance, owner.is_rough
+        path = piece.path(owner.constraints, noise, is_rough=is_rough)
+        path = response.with_ending(path, owner.scales, beyond)
+        if not earlier:
+            return path
+        knots = np.unique(signal.time)
+        return joined(earlier, path, knots, owner.constraints, noise, is_rough=is_rough)
+
+    def _before(self, point: OperatingPoint, scenario: Array, first: Array) -> Response:
+        rest = Response.at_rest(self._owner.algebra, point, scenario, self._owner.swing)
+        constants = np.where(self._constant, first, rest.disturbance)
+        if np.array_equal(constants, rest.disturbance):
+            return rest
+        try:
+            start = self._settled(point, tuple(constants))
+        except SimulationError as error:
+            error.disturbance = scenario
+            raise
+        return evolve(rest, start=start, disturbance=constants)
+
+    def _settle_under(self, point: OperatingPoint, constants: tuple[float, ...]) -> Array:
+        """The disturbances creep to their values, so that the plant keeps to its branch."""
+        owner, goal, end = self._owner, np.array(constants), self._owner.scales.end
+        ramp = Response.at_rest(owner.algebra, point, goal, owner.swing)
+        ramp = evolve(ramp, slope=(goal - ramp.disturbance) / end, began=-3 * end)
+        level = ramp.then(owner.integrate_until(ramp, end, False).values[-1], end, goal)
+        path = owner.follow(level, end).path(owner.constraints, 0, is_rough=True)
+        restless = level.with_ending(path, owner.scales, beyond_horizon=True).restless
+        # A clock or a totaliser never settles. It starts as it would without the constants.
+        is_restless = np.isin(owner.model.layout.states.labels, restless)
+        states = np.where(is_restless, point.states, path.states[-1])
+        unknowns = owner.algebra.solve(states, path.unknowns[-1], level.held)
+        return np.concatenate([states, path.unknowns[-1] if unknowns is None else unknowns])

@@ -1,0 +1,1 @@
+"""Designs whose adjustable decisions are set anew for each disturbance."""
