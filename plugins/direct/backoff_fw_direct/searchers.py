@@ -76,7 +76,9 @@ class GradientOptions:
     corners: bool = option(
         True, doc="Whether to predict the worst corners, above four disturbances."
     )
-    stream: int = option(0, at_least=0, doc="Another number draws other samples.")
+    stream: int = option(
+        0, at_least=0, doc="Another number draws other samples, and climbs longer over signals."
+    )
     glance: int = option(
         0, at_least=0, doc="Above zero, tries a signal or two on only so many limits, and no steps."
     )

@@ -73,7 +73,7 @@ class Ascent:
     """Until no gain of the `precision`, as a share of the rise, is left; or so many `simulations`.
 
     It stops early at a peak above `enough`. The hill `is_rugged` where a whole step fell far short
-    of its promise.
+    of its promise, or the simulations ran out.
     """
 
     def __init__(
@@ -186,6 +186,7 @@ class Ascent:
         return run
 
     def _check(self) -> None:
+        self.is_rugged |= not self._left
         if not self._left or self._heights[-1] > self._enough:
             raise _Stop
 

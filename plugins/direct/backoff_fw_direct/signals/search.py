@@ -39,6 +39,7 @@ class SignalSearch:
         self._steps = [run for run in given if run.scenario.ndim == 1]
         self._signals = [run for run in given if run.scenario.ndim > 1]
         self._found: list[Run] = []
+        self._is_check, self._doubt = False, _EXACT
         algebra, levels = self._exact.algebra, np.array([run.scenario for run in self._steps])
         rates = CurvedRates(algebra)
         self._hills = [
@@ -54,7 +55,7 @@ class SignalSearch:
         linear = [principle.proposal() for principle in self._linearized(_EXACT)]
         simulator = self._exact if self._is_linear else self._rough
         firsts = [self._first(simulator, proposal) for proposal in linear]
-        self._found += firsts
+        self._found += [evolve(first, shortfall=0) for first in firsts]  # That is for one limit.
         for hill, proposal, first in zip(self._hills, linear, firsts, strict=True):
             self._context.progress(f"Searching for signals: limit {hill.constraint + 1} of {count}")
             self._doubt = _EXACT  # The gain on a start that makes a new scenario.
@@ -99,7 +100,7 @@ class SignalSearch:
         starts = [first, *self._swings(hill, first.path.peak_time[hill.constraint])]
         starts += [max(runs, key=hill.height) for runs in kinds if runs]
         starts = sorted(dict.fromkeys(starts), key=hill.height, reverse=True)
-        if not self._is_near(hill, starts[0], _FAR):
+        if not any(self._is_near(hill, start, _FAR) for start in starts):
             return starts[0]
         # An optimizer asks again and again, each time from what was found before.
         tops, count = [], len(starts) if self._is_check else 1 if self._signals else 2
@@ -108,7 +109,7 @@ class SignalSearch:
             if not self._is_near(hill, max(tops, key=hill.height), _CLOSE):
                 break
         best = self._slower(hill, max(tops, key=hill.height))
-        self._found.append(best)
+        self._found.append(evolve(best, shortfall=0))
         is_broken = hill.height(best) > _RIVAL * hill.rise(best) and not self._is_check
         if is_broken or not self._is_near(hill, best, _CLOSE):
             return best
@@ -180,7 +181,7 @@ class SignalSearch:
 
     def _is_near(self, hill: Hill, run: Run, share: float) -> bool:
         has_time = self._is_check and len(self._hills) <= _FEW_CONSTRAINTS
-        return has_time or hill.height(run) > -share * hill.rise(run)
+        return has_time or hill.height(run) + run.shortfall > -share * hill.rise(run)
 
     def _run(self, simulator: Simulator, scenario: Array) -> Run:
         return Run(scenario, simulator.respond(self._point, scenario))
