@@ -81,7 +81,7 @@ def test_it_earns_more_than_a_clipped_lqr(result):
     assert result.status == "solved"
     assert 141.73 < result["backoff"]["objective"] < result["policies"]["foresight"]
     # The searches for a tuning and for sequences are local: seeds differ by this much.
-    assert result["backoff"]["objective"] == pytest.approx(142.45, abs=0.06)
+    assert result["backoff"]["objective"] == pytest.approx(142.36, abs=0.06)
     policies = {"foresight": 143.0791, "causal": 141.4655, "none": 139.3875}
     assert result["policies"] == pytest.approx(policies, abs=2e-4)
     assert result["verification"]["violation"] <= 1e-6
@@ -99,7 +99,7 @@ def test_it_holds_a_rare_sequence_that_one_search_often_misses(result):
     rare = (LOW + (HIGH - LOW) * tenths / 10)[None]
     assert largest_violation(Controller.from_result(result), result["backoff"], rare) <= 1e-6
 
-    warmer = {**result["backoff"]["decisions"], "coolant2": 288.78}
+    warmer = {**result["backoff"]["decisions"], "coolant2": 289.85}
     controller = Controller(example("two-reactors", controller=result["controller"]), warmer)
     point = {"decisions": warmer, "states": controller.setpoints}
     assert largest_violation(controller, point, rare) > 1e-5

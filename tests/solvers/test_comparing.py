@@ -76,6 +76,7 @@ def test_a_solver_that_was_never_used_is_named():
 
 def test_a_studys_warnings_are_passed_on_once():
     study = load_example("overshoot").with_values({"model.disturbances.idle": {"min": 0, "max": 1}})
+    study = study.with_values({"model.disturbances.w.motion": "step"})
     (warning,) = backoff_fw.compare(study, ["ipopt"], repeats=2)["warnings"]
     assert "model.disturbances.idle" in warning
 

@@ -9,12 +9,16 @@ most, which is the conditional gradient method of Frank and Wolfe (1956).
 
 import numpy as np
 
-from backoff_fw.api import Array, Box, Indices
+from backoff_fw.api import Array, Box, Indices, Model
+from backoff_fw_mpc.gain_errors import is_affine
 from backoff_fw_mpc.loop import Fidelity, Loop
 from backoff_fw_mpc.motions import Motions
 
-LEAST_CUSHION, _MOST_CUSHION = 0.005, 0.1  # Searches from other seeds differ by about this much.
-_MISSED = 0.5  # Of what a climb adds. A third is too little to keep the two reactors safe.
+LEAST_CUSHION = 0.005  # Searches from other seeds differ by about this much.
+# The share of what a climb adds that it may have missed, and the most cushion. A curved plant also
+# has hills inside the ranges, which jumps to the bounds seldom reach: on the two reactors, one is
+# higher by 1.8 times what six searches in a row had added.
+_MISSED, _MISSED_IF_CURVED = (0.5, 0.1), (2.0, 0.2)
 _NEAR = 0.5  # A constraint is climbed if this share more of its rise would break it.
 _MAX_CLIMBED = 8  # The nearest ones. Each adds a band of runs to every round.
 _ELITE = 6  # The worst sequences that restarts come from, so that they do not all meet on one hill.
@@ -25,13 +29,14 @@ _INWARD, _SHIFTED = 0.2, 0.25
 _LASTING = 0.4  # How often it changes the steps and constants, where other disturbances move.
 
 
-def cushion(plain: Array, climbed: Array) -> Array:
+def cushion(model: Model, plain: Array, climbed: Array) -> Array:
     """The share of each constraint's rise to keep in hand, since no search finds every sequence.
 
     The more a climb adds to the rise under the plain sequences, the more it may have missed.
     """
     added = np.divide(climbed - plain, climbed, out=np.zeros(plain.size), where=climbed > 0)
-    return np.asarray(np.clip(_MISSED * added, LEAST_CUSHION, _MOST_CUSHION))
+    missed, most = _MISSED if is_affine(model) else _MISSED_IF_CURVED
+    return np.asarray(np.clip(missed * added, LEAST_CUSHION, most))
 
 
 def _near_limits(loop: Loop, peaks: Array) -> Indices:

@@ -241,7 +241,7 @@ class _Backoff:
             return
         descent.remember([case.disturbance for case in cases])
         climbed = np.array([case.excess for case in cases])
-        descent.cushion = cushion(peaks - iterate.at_rest, climbed - iterate.at_rest)
+        descent.cushion = cushion(context.model, peaks - iterate.at_rest, climbed - iterate.at_rest)
 
     def _tuned(self, region: LoopRegion, *, last_resort: bool = False) -> LoopRegion | None:
         """The best point with another tuning, if any promises a better one."""

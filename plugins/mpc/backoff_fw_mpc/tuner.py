@@ -146,7 +146,7 @@ class Tuner:
         if not np.isfinite(peaks).all():
             return peaks
         rises = np.maximum(peaks + margins, 0)
-        return np.asarray(peaks + rises * cushion(plain[0] + margins, rises))
+        return np.asarray(peaks + rises * cushion(loop.context.model, plain[0] + margins, rises))
 
     def _climb(self, loop: Loop) -> Array:
         starts = [*self.known, *sign_sequences(loop, self._motions)]
