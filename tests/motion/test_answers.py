@@ -114,3 +114,11 @@ def test_keys_that_do_not_go_together_are_refused(w, changes, key, cause):
         check(plant(ringing(), w=w).with_values(changes))
     (mistake,) = refusal.value.mistakes
     assert mistake.key == f"model.disturbances.w.{key}" and cause in mistake.message
+
+
+def test_the_look_keeps_to_a_set_that_joins_two_motions():
+    """Were `w` to move while `k` is at its end, the two would leave the set."""
+    tied = {"budget": "abs(w) + abs(k) <= 0.1"}
+    study = plant({"y": "u + w + k - y"}, w=UNSAID, k=moving(motion="constant"), uncertainty=tied)
+    result = verify(study, {"u": 0.9})
+    assert (result["safe"], result["warnings"]) == (True, [])

@@ -34,7 +34,7 @@ def has_transients(context: Context) -> bool:
 def look_at_signals(context: Context, check: Verification, prices: Array | None) -> dict[str, Any]:
     """Warn if the disturbances without a `motion` could break a limit by moving on. Result keys."""
     layout = context.model.layout
-    box = Box.of(layout.disturbances, "any")
+    box = _moving(Box.of(layout.disturbances, "any"))
     is_open = box.having("any") & context.box.having("step")
     if not (check.point and has_transients(context) and is_open.any()):
         return {}
@@ -63,6 +63,15 @@ def look_at_signals(context: Context, check: Verification, prices: Array | None)
     )
     more = None if prices is None else prices @ excess.clip(0)
     return {"moving": {"constraint": limit.name, "excess": excess[row], "extra_cost": more or None}}
+
+
+def _moving(box: Box) -> Box:
+    """Those stay steps that an inequality ties to another motion, as no search could keep to it."""
+    motion = np.array(box.motion, dtype=object)
+    for own, _ in box._factors:
+        if not box.having("any")[own].all():
+            motion[own] = np.where(motion[own] == "any", "step", motion[own])
+    return evolve(box, motion=tuple(motion))
 
 
 def against_steps(
