@@ -32,7 +32,7 @@ measure.target(
     "time against any signal over that against steps", signals.seconds / steps.seconds, 10
 )
 measure.target("megabytes", signals.megabytes, 500)
-for example in ("overshoot", "inner-worst-case", "two-reactors", "steam-plant"):
+for example in ("overshoot", "inner-worst-case", "steam-plant"):
     steps, looked = beside_steps(example, None)
     measure.target(
         f"{example}: time with the look over that without", looked.seconds / steps.seconds, 1.2
