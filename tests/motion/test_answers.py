@@ -6,6 +6,7 @@ from motion.moving_plants import moving, overshoot, plant, resonance, ringing
 from support import ode_study
 
 from backoff_fw import Result, StudyError, check, run, verify
+from backoff_fw._backoff import method
 from backoff_fw.api import BackoffMethod
 
 UNSAID = {"min": -0.1, "max": 0.1, "nominal": 0}
@@ -122,3 +123,10 @@ def test_the_look_keeps_to_a_set_that_joins_two_motions():
     study = plant({"y": "u + w + k - y"}, w=UNSAID, k=moving(motion="constant"), uncertainty=tied)
     result = verify(study, {"u": 0.9})
     assert (result["safe"], result["warnings"]) == (True, [])
+
+
+def test_a_slow_flexibility_index_leaves_the_verdict(monkeypatch):
+    monkeypatch.setattr(method, "hurried", lambda context: context._with_settings(time_limit=1e-9))
+    result = run(plant({"y": "u + w - y"}, "0.9 <= y <= 1"))
+    assert (result.status, result["flexibility_index"]) == ("infeasible", None)
+    assert "flexibility index was slow" in result["warnings"][0]

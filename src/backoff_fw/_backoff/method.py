@@ -16,7 +16,7 @@ from backoff_fw._backoff.design_checks import design_mistakes
 from backoff_fw._backoff.flexibility import SMALLEST_FACTOR, WHOLE, with_scaled_disturbances
 from backoff_fw._backoff.motion_checks import motion_mistakes
 from backoff_fw._backoff.nominal import NominalSearch, nominal_optimum
-from backoff_fw._backoff.other_motions import against_steps, look_at_signals
+from backoff_fw._backoff.other_motions import against_steps, hurried, look_at_signals
 from backoff_fw._backoff.outer_loop import find_verified, has_surrogate, verify_decisions
 from backoff_fw._backoff.recourse.optimizer import find_with_recourse
 from backoff_fw._backoff.recourse.verification import verify_recourse
@@ -155,8 +155,13 @@ class BackoffMethod(Method):
     def _without_safe_point(self, nominal: OperatingPoint, candidate: Candidate) -> Answer:
         context = self.context
         context.progress("No point is safe: finding the flexibility index")
-        scaled = context.with_model(with_scaled_disturbances(context.model))
+        scaled = hurried(context).with_model(with_scaled_disturbances(context.model))
         widest, check = self.find(scaled, np.append(nominal.decisions, SMALLEST_FACTOR))
+        if scaled.seconds_left() <= 0 < context.seconds_left() and not check:
+            context.warn(
+                "The flexibility index was slow to find, and is left out. With study.time_limit, "
+                "it gets all of the time that is left."
+            )
         if check and check.passed and check.point and check.point.decisions[-1] > WHOLE:
             # The whole range can be met after all, from another start.
             again, check_again = self.find(context, check.point.decisions[:-1])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,7 @@ from backoff_fw._study.settings import BackoffSettings
 from backoff_fw._summary import show
 
 _LIMITS_LOOKED_AT = 2  # Each takes two simulations, and the look must stay a small part of a run.
+_INDEX_SECONDS = 45.0  # Or as long again as the answer took. Most need a tenth of that.
 _NOTABLE = 10 * PASSING_VIOLATION  # Of a limit: clearly more than the check lets pass.
 _ADVICE = 'Write motion = "any" for those that can, and motion = "step" for those that cannot.'
 
@@ -72,6 +74,19 @@ def _moving(box: Box) -> Box:
         if not box.having("any")[own].all():
             motion[own] = np.where(motion[own] == "any", "step", motion[own])
     return evolve(box, motion=tuple(motion))
+
+
+def hurried(context: Context) -> Context:
+    """For the flexibility index on the side. Near a pumped resonance its search may never end."""
+    has_signals = has_transients(context) and context.box.having("any").any()
+    if (
+        context.settings.time_limit
+        or not has_signals
+        or context._provides("simulator", "sequences")
+    ):
+        return context
+    so_far = time.monotonic() - context._run.started
+    return context._with_settings(time_limit=so_far + max(so_far, _INDEX_SECONDS))
 
 
 def against_steps(
