@@ -20,16 +20,16 @@ def costs(result: Mapping[str, Any]) -> Table:
     rows: list[list[Any]] = []
     is_solved = result["status"] == "solved" and result.get("cost") is not None
     if steps := result.get("against_steps"):
-        rows.append(["one step from rest", show(steps["objective"]), show(steps["cost"], 4)])
+        rows.append(["one step", show(steps["objective"]), show(steps["cost"], 4)])
         if is_solved:
             objective, cost = result["backoff"]["objective"], result["cost"]
-            rows.append([result["holds_against"], show(objective), show(cost, 4)])
+            rows.append(["any signal", show(objective), show(cost, 4)])
         else:
-            rows.append([result["holds_against"], "no safe point", "-"])
+            rows.append(["any signal", "no safe point", "-"])
     elif is_solved and (extra := (result.get("moving") or {}).get("extra_cost")):
         objective, cost = result["backoff"]["objective"], result["cost"]
         moved = objective - extra if result["maximize"] else objective + extra
-        rows.append([result["holds_against"], show(objective), show(cost, 4)])
+        rows.append(["one step", show(objective), show(cost, 4)])
         guess = "any signal (an estimate, from the prices)"
         rows.append([guess, f"about {show(moved, 3)}", f"about {show(cost + extra, 2)}"])
     return Table("What safety costs", ["against", "objective", "cost"], rows)
