@@ -20,6 +20,13 @@ def flat(values: Any) -> Array:
     return np.array(values, dtype=float).ravel()
 
 
+def nonzeros_of(pattern: Any) -> Mask:
+    """A CasADi sparsity pattern as a dense mask."""
+    found = np.zeros(pattern.shape, dtype=bool)
+    found[tuple(np.array(index, dtype=int) for index in pattern.get_triplet())] = True
+    return found
+
+
 def finite(values: Array) -> Array:
     """The values with zero for NaN and infinity, as a derivative at the edge of a domain has."""
     return np.where(np.isfinite(values), values, 0.0)

@@ -70,8 +70,8 @@ class _Batched:
     def __call__(self, values: Array, held: Array) -> Array:
         if held.ndim not in self._functions:
             self._functions[held.ndim] = self._function(_BATCH if held.ndim > 1 else 1)
-        helds = _in_batches(held) if held.ndim > 1 else itertools.repeat(held)
-        rows = [found[0] for found in map(self._functions[held.ndim], _in_batches(values), helds)]
+        helds = in_batches(held) if held.ndim > 1 else itertools.repeat(held)
+        rows = [found[0] for found in map(self._functions[held.ndim], in_batches(values), helds)]
         return np.concatenate(rows).reshape(len(rows) * _BATCH, -1)[: len(values)]
 
     def _function(self, helds: int) -> Compiled:
@@ -83,9 +83,10 @@ class _Batched:
         return Compiled([batch, held], [many(batch, held)])
 
 
-def _in_batches(rows: Array) -> Array:
-    padded = np.vstack([rows, np.tile(rows[-1], (-len(rows) % _BATCH, 1))])
-    return padded.reshape(len(padded) // _BATCH, -1)
+def in_batches(rows: Array, size: int = _BATCH) -> Array:
+    """A flat row for each batch. The last is filled up with its last row."""
+    padded = np.vstack([rows, np.tile(rows[-1], (-len(rows) % size, 1))])
+    return padded.reshape(len(padded) // size, -1)
 
 
 def with_samples(

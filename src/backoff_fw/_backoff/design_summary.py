@@ -21,25 +21,26 @@ def blocks(
         cases["the objective"] = case
         yield Note(
             "Worst for the objective",
-            f"{_values(case['disturbance'])}. It is {show(point['objective'])} there when settled, "
-            f"and {show(point['nominal_objective'])} under the nominal disturbance.",
+            f"{some_values(case['disturbance'])}. It is {show(point['objective'])} there "
+            f"when settled, and {show(point['nominal_objective'])} under the nominal "
+            "disturbance.",
         )
     rows: dict[tuple[str, str], list[str]] = {}
     for name, case in cases.items():
         if case.get("adjusted"):
-            rows.setdefault((_values(case["disturbance"]), _values(case["adjusted"])), []).append(
-                name
-            )
+            rows.setdefault(
+                (some_values(case["disturbance"]), some_values(case["adjusted"])), []
+            ).append(name)
     if rows:
         columns = ["worst for", "disturbance", "set to"]
-        cells = [[_names(names), *case] for case, names in rows.items()]
+        cells = [[some_names(names), *case] for case, names in rows.items()]
         yield Table("Adjustable decisions in the worst cases", columns, cells, _MOST_NAMED)
     has_own_sentence = result.get("maximize", False) is None or result["status"] == "infeasible"
     if result.get("flexibility_index") is not None and ("safe" in result or not has_own_sentence):
         yield Note("Flexibility index", _index(result))
     if case := result.get("flexibility_case"):
-        setting = f", with {_values(case['adjusted'])}" if "adjusted" in case else ""
-        yield Note("At the flexibility index", f"{_values(case['disturbance'])}{setting}")
+        setting = f", with {some_values(case['adjusted'])}" if "adjusted" in case else ""
+        yield Note("At the flexibility index", f"{some_values(case['disturbance'])}{setting}")
 
 
 def index_headline(result: Mapping[str, Any]) -> str:
@@ -58,15 +59,15 @@ def _index(result: Mapping[str, Any]) -> str:
         if "safe" in result or not result.get("flexibility_decisions")
         else "the most flexible design found"
     )
-    held = f" Held by: {_names(result['conflict'])}." if result.get("conflict") else ""
+    held = f" Held by: {some_names(result['conflict'])}." if result.get("conflict") else ""
     return f"{figure}: {who} bears {share} disturbance ranges.{held}"
 
 
-def _values(values: Mapping[str, Any]) -> str:
+def some_values(values: Mapping[str, Any]) -> str:
     shown = dict(list(values.items())[:_MOST_VALUES])
     return (show(shown, 5) or "no disturbance") + (", ..." if len(values) > len(shown) else "")
 
 
-def _names(names: Sequence[str]) -> str:
+def some_names(names: Sequence[str]) -> str:
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
     return ", ".join(names[:_MOST_NAMED]) + more

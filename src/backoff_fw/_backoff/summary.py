@@ -10,6 +10,7 @@ from attrs import evolve
 
 from backoff_fw._backoff import design_summary, motion_summary
 from backoff_fw._backoff.claim import saved_claim
+from backoff_fw._backoff.design_summary import some_names, some_values
 from backoff_fw._backoff.result_keys import LONG_AFTER
 from backoff_fw._backoff.verification import PASSING_VIOLATION
 from backoff_fw._summary import Chart, Note, Series, Summary, Table, show
@@ -18,7 +19,7 @@ LimitEntry = Mapping[str, Any]
 
 _BINDING = 1e-5  # Of a limit: the optimizer ends well within this of one that holds it back.
 _FREE = 1e-7  # Of the objective: a cost of safety that is a solver's tolerance.
-_MAX_NAMED, _MAX_BARS = 4, 15  # Limits that fit a sentence, and a figure.
+_MAX_BARS = 15  # Limits that fit a figure.
 
 
 def summarize(result: Mapping[str, Any]) -> Summary:
@@ -29,7 +30,7 @@ def summarize(result: Mapping[str, Any]) -> Summary:
     limits_by_case: dict[str, list[str]] = {}
     for entry in [e for e in tightest if _binds(e) and e["time"] != 0] or tightest[:1]:
         limits_by_case.setdefault(_disturbance(entry), []).append(entry["name"])
-    blocks += [Note(f"Worst for {_names(n)}", case) for case, n in limits_by_case.items()][:2]
+    blocks += [Note(f"Worst for {some_names(n)}", case) for case, n in limits_by_case.items()][:2]
     if check := result.get("verification"):
         blocks.append(Note("Checked", _checked(check)))
         if check.get("proven"):  # Where it is not, a warning says why.
@@ -72,11 +73,6 @@ def _margin(entry: LimitEntry) -> float:
     )
 
 
-def _names(names: list[str]) -> str:
-    more = f" and {len(names) - _MAX_NAMED} more" if len(names) > _MAX_NAMED else ""
-    return ", ".join(names[:_MAX_NAMED]) + more
-
-
 def _headline(result: Mapping[str, Any], tightest: list[LimitEntry]) -> str:
     status, message = result["status"], result.get("message", "")
     if "safe" in result:
@@ -95,7 +91,7 @@ def _headline(result: Mapping[str, Any], tightest: list[LimitEntry]) -> str:
     cost = result["cost"] if result["cost"] > _FREE * abs(nominal) else 0
     binding = [entry["name"] for entry in tightest if _binds(entry)]
     kind = "a worst-case objective" if "worst_case" in result["backoff"] else "an objective"
-    held = f"Binding: {_names(binding)}." if binding else "No limit binds."
+    held = f"Binding: {some_names(binding)}." if binding else "No limit binds."
     return (
         f"Verified safe against {saved_claim(result)}, at {kind} of {show(safe, digits)} "
         f"({show(nominal, digits)} at the nominal optimum): safety costs {show(cost, 4)}{share}. "
@@ -130,7 +126,7 @@ def _infeasible(result: Mapping[str, Any]) -> str:
             "that share of the disturbance ranges can be met."
         )
     if result.get("conflict"):
-        sentences.append(f"In conflict: {_names(result['conflict'])}.")
+        sentences.append(f"In conflict: {some_names(result['conflict'])}.")
     return " ".join([*sentences, result.get("message", "")]).strip()
 
 
@@ -186,9 +182,7 @@ def _when(result: Mapping[str, Any], entry: LimitEntry) -> str:
 def _disturbance(entry: LimitEntry) -> str:
     if "signal_time" in entry:
         return motion_summary.signal_in_words(entry)
-    values = entry["disturbance"]
-    shown = dict(list(values.items())[:8])
-    return (show(shown, 5) or "no disturbance") + (", ..." if len(values) > len(shown) else "")
+    return some_values(entry["disturbance"])
 
 
 def _checked(check: Mapping[str, Any]) -> str:

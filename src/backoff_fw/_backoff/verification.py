@@ -24,8 +24,8 @@ from backoff_fw._study.settings import BackoffSettings
 
 PASSING_VIOLATION = 1e-6  # Of a limit: a hundred times the integrators' tolerance.
 
-_MAX_LISTED_DISTURBANCES = 10  # Their 1024 corners take a few seconds.
-_RANDOM_CORNERS = 64  # Beyond that, beside those that the search predicts.
+MAX_LISTED_DISTURBANCES = 10  # Their 1024 corners take a few seconds.
+RANDOM_CORNERS = 64  # Beyond that, beside those that the search predicts.
 # Points inside the box, and on each line across it. Only a few dimensions can be filled densely.
 _FEW, _POINTS_FOR_FEW, _POINTS_FOR_MANY = 4, (64, 8), (16, 3)
 NEARLY_BINDING = 1e-3  # Of a limit: the error of a rough simulation could hide a violation.
@@ -84,7 +84,7 @@ def verify_steps(
     """Check a point under the `known` scenarios and fresh ones. The study's parts have no say."""
     context = context.with_part("simulator", "cvodes").with_part("analyzer", "eigenvalues")
     # Where every corner is listed, the search need not look for them.
-    predict = context.box.free.size > _MAX_LISTED_DISTURBANCES or bool(context.box.uncertainty)
+    predict = context.box.free.size > MAX_LISTED_DISTURBANCES or bool(context.box.uncertainty)
     context = context.with_part("searcher", "gradient", stream=attempt + 1, corners=predict)
     require_stable(context, point)
     return _StepVerifier(context, point, attempt).run(known)
@@ -107,10 +107,10 @@ class _StepVerifier:
     def run(self, known: Sequence[Array]) -> Verification:
         context, point = self._context, self._point
         regularized = context.counts["regularized_simulations"]
-        box, is_listed = self._box, self._free.size <= _MAX_LISTED_DISTURBANCES
-        corners = box.corners() if is_listed else box.random_corners(self._rng, _RANDOM_CORNERS)
+        box, is_listed = self._box, self._free.size <= MAX_LISTED_DISTURBANCES
+        corners = box.corners() if is_listed else box.random_corners(self._rng, RANDOM_CORNERS)
         if box.uncertainty and is_listed:  # No list holds all of a set's extreme points.
-            more = box.random_corners(self._rng, min(2 * len(corners), _RANDOM_CORNERS))
+            more = box.random_corners(self._rng, min(2 * len(corners), RANDOM_CORNERS))
             corners = np.vstack([corners, more])
         steps = [scenario for scenario in known if not box.is_signal(scenario)]
         self._screen([box.nominal, *steps, *corners, *box.latin_hypercube(self._rng, self._inside)])

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Set
 
 import numpy as np
 
-from backoff_fw._arrays import Mask
+from backoff_fw._arrays import Mask, nonzeros_of
 from backoff_fw._models.model import Model
 from backoff_fw._models.symbols import Symbols, Values
 
@@ -14,10 +14,7 @@ from backoff_fw._models.symbols import Symbols, Values
 def incidence(model: Model, value: str, symbol: str) -> Mask:
     """Whether each row of one of `Values` depends on each element of one of `Symbols`."""
     place = Values._fields.index(value), Symbols._fields.index(symbol)
-    pattern = model.equations.jac_sparsity(*place)
-    found = np.zeros(pattern.shape, dtype=bool)
-    found[tuple(np.array(index, dtype=int) for index in pattern.get_triplet())] = True
-    return found
+    return nonzeros_of(model.equations.jac_sparsity(*place))
 
 
 def reaches(model: Model, symbol: str, values: Iterable[str]) -> Mask:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from attrs import field, frozen
 
-from backoff_fw._arrays import Indices, Mask
+from backoff_fw._arrays import Indices, Mask, nonzeros_of
 
 
 @frozen(eq=False)
@@ -24,10 +24,7 @@ class UncertaintySet:
     @property
     def reads(self) -> Mask:
         """Whether each row depends on each disturbance."""
-        pattern = self.excess.jac_sparsity(0, 0)
-        found = np.zeros(pattern.shape, dtype=bool)
-        found[tuple(np.array(index, dtype=int) for index in pattern.get_triplet())] = True
-        return found
+        return nonzeros_of(self.excess.jac_sparsity(0, 0))
 
 
 def joined(reads: Mask) -> list[tuple[Indices, Indices]]:

@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from backoff_fw.api import Algebra, Array, Compiled, Mask, OperatingPoint
+from backoff_fw_direct.path_constraints import in_batches
 
 _LEVELS = 17  # Across a range; each zoom then narrows the best one's surroundings eight times.
 _ZOOMS = 3
@@ -39,10 +40,9 @@ class CurvedRates:
     def evaluate(self, point: OperatingPoint, values: Array, disturbances: Array) -> Array:
         """The rates and then the excesses, for rows of states and guesses of the unknowns."""
         rows = np.hstack([values, disturbances])
-        padded = np.vstack([rows, np.tile(rows[-1], (-len(rows) % _BATCH, 1))])
-        batches = padded.reshape(len(padded) // _BATCH, -1)
+        batches = in_batches(rows, _BATCH)
         found = [self._function(batch, point.decisions, point.rest)[0] for batch in batches]
-        return np.concatenate(found).reshape(len(padded), -1)[: len(rows)]
+        return np.concatenate(found).reshape(len(batches) * _BATCH, -1)[: len(rows)]
 
     def extremes(
         self,

@@ -39,7 +39,7 @@ class Proposal:
 
     `gains` are what the adjoint promises for the moving disturbances, and for the others. A signal
     with more spells or a longer past could add `shortfall`, which is infinite where the effect
-    never dies away. `effect` is what the whole ranges can do.
+    never dies away.
     """
 
     box: Box
@@ -47,7 +47,6 @@ class Proposal:
     new: Signal
     gains: Array
     shortfall: float
-    effect: float
 
     def table(self, shares: Iterable[float] = (1, 1)) -> Array:
         """These shares of the way from old to new: for the moving disturbances, and the others."""
@@ -163,7 +162,7 @@ class MaximumPrinciple:
             gain, shortfall = gain + more, shortfall + short
         order = np.argsort(np.concatenate([columns for columns, _ in parts]))
         new = combined([signal for _, signal in parts], lambda found: np.hstack(found)[:, order])
-        return Proposal(box, old, new, np.array([gain, gain_of_fixed]), shortfall, self.effect)
+        return Proposal(box, old, new, np.array([gain, gain_of_fixed]), shortfall)
 
     def _moving_parts(
         self, time: Array, old: Signal, as_it_is: Array, curvature: Curvature | None

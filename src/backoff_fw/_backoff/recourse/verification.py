@@ -12,7 +12,12 @@ from backoff_fw._arrays import Array, distinct
 from backoff_fw._backoff.iterate import require_stable
 from backoff_fw._backoff.recourse.problem import Recourse, RecourseProblem, Setting
 from backoff_fw._backoff.recourse.search import full_search, quick_search, worst_unadjusted
-from backoff_fw._backoff.verification import NEARLY_BINDING, Verification
+from backoff_fw._backoff.verification import (
+    MAX_LISTED_DISTURBANCES,
+    NEARLY_BINDING,
+    RANDOM_CORNERS,
+    Verification,
+)
 from backoff_fw._errors import SimulationError
 from backoff_fw._models.layout import Variable, Variables
 from backoff_fw._models.model import ExplicitModel, Model
@@ -21,7 +26,6 @@ from backoff_fw._models.symbols import Symbols, Values
 from backoff_fw._plugins.context import Context
 from backoff_fw._plugins.records import WorstCase
 
-_MAX_LISTED_DISTURBANCES, _RANDOM_CORNERS = 10, 64  # Their 1024 corners take a few seconds.
 _SAMPLES = 64  # Inside the box.
 _TIGHTEST = 8  # Settings that are made as roomy as can be, and run on the second simulator.
 
@@ -43,8 +47,8 @@ def verify_recourse(
     recourse, box = recourse or Recourse(context), context.box
     problem = RecourseProblem(recourse, point, np.zeros(len(context.model.layout.constraints)))
     context.progress("Verifying: a setting for each disturbance")
-    is_listed, rng = box.free.size <= _MAX_LISTED_DISTURBANCES, context.rng(f"corners {attempt}")
-    corners = box.corners() if is_listed else box.random_corners(rng, _RANDOM_CORNERS)
+    is_listed, rng = box.free.size <= MAX_LISTED_DISTURBANCES, context.rng(f"corners {attempt}")
+    corners = box.corners() if is_listed else box.random_corners(rng, RANDOM_CORNERS)
     hidden = [] if context.model.is_affine else worst_unadjusted(context, problem)
     quick_search(problem, distinct([*known, *hidden, *corners]))
     full_search(context, problem)
