@@ -32,6 +32,7 @@ class Decision(Bounded):
     adjustable: bool = option(
         False, doc="It is set anew once the disturbances are known. Needs `transients = false`."
     )
+    integer: bool = option(False, doc="It is a whole number: a count, or a choice of 0 or 1.")
 
 
 @frozen
@@ -141,6 +142,7 @@ def _variable(key: str, name: str, entry: Any, mistakes: list[Mistake]) -> Varia
         motion=getattr(entry, "motion", None),
         max_rate=given.get("max_rate", math.inf),
         adjustable=getattr(entry, "adjustable", False),
+        integer=getattr(entry, "integer", False),
     )
 
 

@@ -30,7 +30,7 @@ class Variable:
     that of its measurement. A disturbance's `motion` is None where the study leaves it to the
     method, and `max_rate` limits one that may keep moving. One that `is_gain_error` stands for an
     error of the model, which no controller is designed for. An `adjustable` decision is set anew
-    once the disturbances are known.
+    once the disturbances are known, and an `integer` one takes only whole numbers.
     """
 
     name: str
@@ -48,6 +48,7 @@ class Variable:
     max_rate: Figures = field(default=math.inf, kw_only=True)
     adjustable: bool = field(default=False, kw_only=True)
     is_gain_error: bool = field(default=False, kw_only=True)
+    integer: bool = field(default=False, kw_only=True)
 
 
 def _as_tuple(variables: Iterable[Variable]) -> tuple[Variable, ...]:

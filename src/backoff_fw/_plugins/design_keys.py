@@ -14,6 +14,9 @@ def check_design_keys(run: Run, model: Model) -> None:
     asked = {
         f"model.decisions.{u.name}.adjustable": "recourse" for u in layout.decisions if u.adjustable
     }
+    asked |= {
+        f"model.decisions.{u.name}.integer": "integers" for u in layout.decisions if u.integer
+    }
     if layout.worst_objective:
         asked["model.objective.case"] = "worst_objective"
     if "study.flexibility" in run.key_log.written and run.study.tables["study"]["flexibility"]:
