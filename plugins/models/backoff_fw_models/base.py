@@ -14,6 +14,7 @@ from backoff_fw.api import (
     Scope,
     StateSpace,
     UncertaintySet,
+    Variables,
 )
 from backoff_fw_models.tables import MAX_VECTOR_SIZE, ModelTable, read_variables
 
@@ -34,6 +35,8 @@ class TableModel(ExplicitModel):
             time_unit=options.time_unit,
             worst_objective=bool(options.objective and options.objective.case == "worst"),
         )
+        self.limited_states = Variables()
+        """The states, with those of their limits that no output has taken over."""
 
     def begin(self, **layout: Any) -> Scope:
         """Fill in the rest of the variables, and return the scope that knows them."""
@@ -58,7 +61,8 @@ class TableModel(ExplicitModel):
             for name, text in options.constraints.items()
             for row in scope.inequalities(name, text, f"model.constraints.{name}")
         ]
-        rows += self._output_limits(outputs)
+        rows += self._limits(self.draft.outputs, outputs)
+        rows += self._limits(self.limited_states, scope.symbols.states)
         objective, maximize = self._objective()
         disturbances = evolve(self.draft.disturbances, uncertainty=self._uncertainty())
         scope.finish()
@@ -78,12 +82,11 @@ class TableModel(ExplicitModel):
         self.unused_parameters = frozenset(options.parameters.keys() - scope.used)
         self.keys_read = scope.keys_read
 
-    def _output_limits(self, values: Any) -> list[tuple[Constraint, Any]]:
-        outputs = self.draft.outputs
-        units = [output.unit for output in outputs for _ in range(output.size or 1)]
+    def _limits(self, variables: Variables, values: Any) -> list[tuple[Constraint, Any]]:
+        units = [variable.unit for variable in variables for _ in range(variable.size or 1)]
         rows = []
-        for index, (label, unit) in enumerate(zip(outputs.labels, units, strict=True)):
-            low, high = float(outputs.lower[index]), float(outputs.upper[index])
+        for index, (label, unit) in enumerate(zip(variables.labels, units, strict=True)):
+            low, high = float(variables.lower[index]), float(variables.upper[index])
             if np.isfinite(low):
                 lower = Constraint(f"{label}.min", limit=low, is_upper=False, unit=unit)
                 rows.append((lower, low - values[index]))

@@ -1,7 +1,10 @@
 """Models of rates and algebraic equations."""
 
+import math
+
 import casadi as ca
-from attrs import frozen
+import numpy as np
+from attrs import evolve, frozen
 
 from backoff_fw.api import Expression, Figures, Mistake, Variable, Variables, option
 from backoff_fw_models.base import TableModel
@@ -13,6 +16,8 @@ class State(VariableTable):
     rate: Expression = option(doc="Its derivative by time.")
     guess: Figures | None = option(None, doc="It starts at its steady value, near this.")
     initial: Figures | None = option(None, doc="It starts here, as a controller's integral does.")
+    min: Figures | None = option(None, doc="A lower limit, which it must never pass.")
+    max: Figures | None = option(None, doc="An upper limit, which it must never pass.")
 
 
 @frozen
@@ -51,6 +56,7 @@ class OdeModel(TableModel):
         outputs = read_variables("outputs", options.outputs, self.mistakes)
         if not options.outputs:
             outputs = Variables(Variable(x.name, size=x.size, unit=x.unit) for x in states)
+        states, outputs = self._share_limits(states, outputs)
         scope = self.begin(
             states=states, unknowns=unknowns, outputs=outputs, sample_time=options.sample_time
         )
@@ -75,3 +81,23 @@ class OdeModel(TableModel):
             else [scope.symbols.states]
         )
         self.complete(rates, ca.vertcat(*values), residuals)
+
+    def _share_limits(self, states: Variables, outputs: Variables) -> tuple[Variables, Variables]:
+        """A state's limits are no range for a solver. The output of its name, if any, gets them."""
+        shared, limited = {y.name: y for y in outputs}, []
+        bare = [evolve(x, lower=-math.inf, upper=math.inf) for x in states]
+        for x, without in zip(states, bare, strict=True):
+            y = shared.get(x.name)
+            if y is None or (y.size or 1) != (x.size or 1):
+                limited.append(x)
+                continue
+            limited.append(without)
+            for key, side in (("min", "lower"), ("max", "upper")):
+                own, other = getattr(x, side), getattr(y, side)
+                if np.isinf(other).all():
+                    y = shared[x.name] = evolve(y, **{side: own})
+                elif np.isfinite(own).all() and np.any(np.not_equal(own, other)):
+                    message = f"differs from model.outputs.{x.name}.{key}. Keep one of them."
+                    self.mistakes.append(Mistake(f"model.states.{x.name}.{key}", message))
+        self.limited_states = Variables(limited)
+        return Variables(bare), Variables(shared.values())

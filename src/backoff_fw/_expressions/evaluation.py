@@ -6,12 +6,23 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Mapping
+from itertools import pairwise
 from typing import Any
 
 import casadi as ca
 
 from backoff_fw._errors import suggest
 from backoff_fw._expressions.parser import ExpressionError, Node
+from backoff_fw._expressions.piecewise import (
+    Condition,
+    all_of,
+    comparison,
+    interpolated,
+    negation,
+    only_where,
+)
+
+MAX_JOINED = 5000  # Elements. Definitions that each join the last twice would exhaust the memory.
 
 _OPERATORS = {
     "+": operator.add,
@@ -23,38 +34,61 @@ _OPERATORS = {
 _OF_ONE = {
     "exp": ca.exp,
     "log": ca.log,
+    "ln": ca.log,
     "log10": ca.log10,
     "sqrt": ca.sqrt,
     "sin": ca.sin,
     "cos": ca.cos,
+    "tan": ca.tan,
+    "asin": ca.asin,
+    "acos": ca.acos,
+    "atan": ca.atan,
+    "sinh": ca.sinh,
+    "cosh": ca.cosh,
     "tanh": ca.tanh,
+    "sign": lambda x: ca.if_else(x > 0, 1, 0) - ca.if_else(x < 0, 1, 0),
     "abs": ca.fabs,
     "sum": ca.sum1,
 }
-FUNCTIONS = (*_OF_ONE, "min", "max", "clip", "steady")
+FUNCTIONS = (*_OF_ONE, "min", "max", "clip", "interp", "if_else", "steady")
 
 
-def evaluate(node: Node, values: Mapping[str, Any], steady: Callable[[Any], Any]) -> Any:
-    """The column of CasADi expressions that a tree stands for."""
+def evaluate(
+    node: Node, values: Mapping[str, Any], steady: Callable[[Any], Any], is_taken: bool = True
+) -> Any:
+    """The column of CasADi expressions that a tree stands for.
+
+    A branch of which it is not known that it `is_taken` may have constants that are no numbers.
+    """
+    finite = _finite if is_taken else lambda value: value
+    if node.is_condition:
+        raise ExpressionError("has a condition in place of a number. Write if_else(a > b, 1, 0).")
+    if node.kind == "call" and node.text == "if_else":
+        branch = functools.partial(evaluate, values=values, steady=steady, is_taken=False)
+        return finite(_if_else(node, branch, "not" in values))
     if node.kind == "number":
-        return _finite(ca.SX(float(node.text)))
+        return finite(ca.SX(float(node.text)))
     if node.kind == "name":
         return lookup(node.text, values)
     if node.kind == "blank":
         return None
-    operands = [evaluate(operand, values, steady) for operand in node.operands]
+    operands = [evaluate(operand, values, steady, is_taken) for operand in node.operands]
     if node.kind == "negate":
         return -operands[0]
     if node.kind == "call":
-        return _finite(_call(node.text, operands, steady))
+        return finite(_call(node.text, operands, steady))
+    if node.kind == "vector":
+        if sum(operand.numel() for operand in operands) > MAX_JOINED:
+            raise ExpressionError(f"has a vector past the limit of {MAX_JOINED} elements.")
+        return ca.vertcat(*operands)
     if node.kind == "chain":
         check_sizes(operands)
         value = operands[0]
         for sign, operand in zip(node.signs, operands[1:], strict=True):
-            if sign == "/" and operand.is_zero():
+            if sign == "/" and is_taken and operand.is_zero():
                 raise ExpressionError("divides by zero. Check its parameters.")
             value = _OPERATORS[sign](value, operand)
-        return _finite(value)
+        return finite(value)
     return _subscript(*operands)
 
 
@@ -80,9 +114,46 @@ def _finite(value: Any) -> Any:
     return value
 
 
+def _if_else(node: Node, value_of: Callable[[Node], Any], has_name_not: bool) -> Any:
+    if len(node.operands) != 3:
+        raise ExpressionError("if_else takes three arguments. Write if_else(a > b, x, y).")
+    branches = [value_of(branch) for branch in node.operands[1:]]
+    parts = list(branches)
+
+    def condition(node: Node, before: list[Condition]) -> Condition:
+        """Only where all those `before` it hold must its sides be in their domain."""
+        if node.kind == "comparison":
+            if {"=", "=="} & {*node.signs}:
+                raise ExpressionError("has == in a condition. Write a range, as in 1.5 < n < 2.5.")
+            sides = [value_of(side) for side in node.operands]
+            parts.extend(sides)
+            check_sizes(parts)
+            sides = [only_where(all_of(before), side) for side in sides]
+            pairs = zip(pairwise(sides), node.signs, strict=True)
+            return all_of([comparison(left, sign, right) for (left, right), sign in pairs])
+        if not node.is_condition:
+            raise ExpressionError("if_else needs a comparison first. Write if_else(a > b, x, y).")
+        if node.kind == "not":
+            if has_name_not:
+                raise ExpressionError("has 'not' in a condition, and as a name. Rename that.")
+            return negation(condition(node.operands[0], before))
+        own = list[Condition]()
+        turned = negation if node.kind == "or" else lambda same: same  # By De Morgan's law.
+        for operand in node.operands:
+            own.append(turned(condition(operand, before + own)))
+        return turned(all_of(own))
+
+    holds = condition(node.operands[0], [])
+    return holds(only_where(holds, branches[0]), only_where(negation(holds), branches[1]))
+
+
 def _call(name: str, arguments: list[Any], steady: Callable[[Any], Any]) -> Any:
     if name not in FUNCTIONS:
         raise ExpressionError(f"unknown function '{name[:50]}'. {suggest(name, FUNCTIONS)}")
+    if name == "interp":
+        if len(arguments) != 3:
+            raise ExpressionError("interp takes three arguments. Write interp(x, xs, ys).")
+        return interpolated(*arguments)
     check_sizes(arguments)
     if name in ("min", "max"):
         operands = arguments if len(arguments) > 1 else ca.vertsplit(arguments[0])

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 
 from attrs import frozen
 
@@ -41,16 +41,21 @@ class ExpressionError(Exception):
 
 @frozen
 class Node:
-    """`kind` is number, name, call, index, slice, blank, negate or chain.
+    """`kind` is number, name, call, index, slice, blank, vector, negate or chain; or for a
+    condition, comparison, not, and, or.
 
     A chain is `operands[0] signs[0] operands[1] ...`, taken from the left, so that a long sum
-    is wide and not deep.
+    is wide and not deep. So is a comparison.
     """
 
     kind: str
     text: str = ""
     operands: tuple[Node, ...] = ()
     signs: tuple[str, ...] = ()
+
+    @property
+    def is_condition(self) -> bool:
+        return self.kind in ("comparison", "not", "and", "or")
 
     def names(self) -> Iterator[str]:
         if self.kind == "name":
@@ -73,11 +78,16 @@ def parse(text: str) -> tuple[tuple[Node, ...], tuple[str, ...]]:
     return tuple(sides), tuple(relations)
 
 
+def _joined(kind: str, operands: list[Node]) -> Node:
+    return Node(kind, operands=tuple(operands)) if len(operands) > 1 else operands[0]
+
+
 class _Parser:
     def __init__(self, text: str) -> None:
         self._text = text
         self._tokens = _TOKEN.finditer(text)
         self._depth = 0
+        self._in_condition = False  # Only there is `not` a word of the language, and no name.
         self.ahead = ""
         self.take()
 
@@ -106,7 +116,30 @@ class _Parser:
         )
 
     def sum(self) -> Node:
-        return self._chain(lambda: self._chain(self._power, ("*", "/")), ("+", "-"))
+        return self._chain(partial(self._chain, self._power, ("*", "/")), ("+", "-"))
+
+    def _condition(self) -> Node:
+        """Or a plain expression: what a bracket holds shows only at its end."""
+        groups = [[self._comparison()]]
+        while self.ahead in ("and", "or"):
+            if self.take() == "or":
+                groups.append([])
+            groups[-1].append(self._comparison())
+        return _joined("or", [_joined("and", group) for group in groups])
+
+    def _comparison(self) -> Node:
+        negations = 0
+        while self._in_condition and self.ahead == "not":
+            self.take()
+            negations += 1
+        sides, signs = [self.sum()], []
+        while self.ahead in _RELATIONS:
+            signs.append(self.take())
+            sides.append(self.sum())
+        node = Node("comparison", operands=tuple(sides), signs=tuple(signs)) if signs else sides[0]
+        for _ in range(negations and 2 - negations % 2):
+            node = Node("not", operands=(node,))
+        return node
 
     def _chain(self, operand: Callable[[], Node], joins: tuple[str, ...]) -> Node:
         operands, signs = [operand()], []
@@ -139,21 +172,32 @@ class _Parser:
         if self._kind == "name":
             name = self.take()
             return self._call(name) if self.ahead == "(" else Node("name", name)
+        if self.ahead == "[":
+            self.take()
+            return Node("vector", operands=self._list(self.sum(), "]"))
         if self.ahead != "(":
             raise self._unexpected("a number, a name or '('")
         self.take()
-        inner = self.sum()
+        inner = self._condition()
         self.expect(")")
         return inner
 
     def _call(self, name: str) -> Node:
         self.take()
-        arguments = [self.sum()]
+        outside, self._in_condition = self._in_condition, name == "if_else"
+        first = self._condition()
+        self._in_condition = False
+        arguments = self._list(first, ")")
+        self._in_condition = outside
+        return Node("call", name, arguments)
+
+    def _list(self, first: Node, end: str) -> tuple[Node, ...]:
+        members = [first]
         while self.ahead == ",":
             self.take()
-            arguments.append(self.sum())
-        self.expect(")")
-        return Node("call", name, tuple(arguments))
+            members.append(self.sum())
+        self.expect(end)
+        return tuple(members)
 
     def _subscript(self, vector: Node) -> Node:
         self.take()

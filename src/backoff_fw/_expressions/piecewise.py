@@ -1,0 +1,114 @@
+"""Tables and conditions, in the few operations whose kinks and jumps every method knows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import casadi as ca
+import numpy as np
+
+from backoff_fw._arrays import flat
+from backoff_fw._expressions.parser import ExpressionError
+from backoff_fw._models.instructions import Apply, operations, replay
+
+MAX_TABLE_POINTS = 1000
+MAX_CORNERS = 20_000  # Of one `interp` of a vector. Every corner is worked out at every evaluation.
+
+Condition: TypeAlias = Callable[[Any, Any], Any]
+"""Gives its first argument where it holds, and its second elsewhere."""
+
+# These can give no number, or an infinite derivative.
+_PARTIAL = {
+    *(ca.OP_DIV, ca.OP_INV, ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_LOG, ca.OP_EXP),
+    *(ca.OP_ASIN, ca.OP_ACOS, ca.OP_SINH, ca.OP_COSH, ca.OP_CALL),
+}
+
+
+def interpolated(x: Any, xs: Any, ys: Any) -> Any:
+    """With one `min` for each corner. Only the two nearest points count, so nothing cancels."""
+    if not xs.is_constant():
+        raise ExpressionError("interp needs constant points. Make xs in interp(x, xs, ys) a list.")
+    points = flat(ca.DM(xs))
+    if points.size != ys.numel() or points.size < 2:
+        raise ExpressionError(
+            f"interp has {points.size} xs and {ys.numel()} ys. Write interp(x, xs, ys), "
+            "with two lists of the same length, at least 2."
+        )
+    if points.size > MAX_TABLE_POINTS or points.size * x.numel() > MAX_CORNERS:
+        raise ExpressionError(
+            f"interp is past the limit of {MAX_TABLE_POINTS} points, or of {MAX_CORNERS} over the "
+            "elements of a vector. Thin the table out."
+        )
+    widths = np.diff(points)
+    if np.any(widths <= 0):
+        at = int(np.argmax(widths <= 0))
+        fix = "Sort the table by xs." if widths[at] else "Drop one; for a jump, use if_else."
+        raise ExpressionError(
+            f"interp needs rising xs, but xs[{at + 1}] = {points[at + 1]:g} follows "
+            f"xs[{at}] = {points[at]:g}. {fix}"
+        )
+
+    def at_one(element: Any) -> Any:
+        reached = ca.fmin(element, points)
+        passed = ca.vertcat(1, (reached[1:] - reached[:-1]) / widths, 0)
+        return ca.sum1(ys * (passed[:-1] - passed[1:]))
+
+    return ca.vertcat(*map(at_one, ca.vertsplit(x)))
+
+
+def comparison(left: Any, sign: str, right: Any) -> Condition:
+    low, high = (left, right) if sign.startswith("<") else (right, left)
+    holds = low <= high if sign.endswith("=") else low < high
+    return lambda then, otherwise: ca.densify(ca.if_else(holds, then, otherwise))
+
+
+def all_of(conditions: Sequence[Condition]) -> Condition:
+    """As choices within choices, so that each switch can be made a ramp by itself."""
+
+    def choose(then: Any, otherwise: Any) -> Any:
+        for condition in reversed(conditions):
+            then = condition(then, otherwise)
+        return then
+
+    return choose
+
+
+def negation(condition: Condition) -> Condition:
+    return lambda then, otherwise: condition(otherwise, then)
+
+
+def only_where(condition: Condition, value: Any) -> Any:
+    """The value where the condition holds. Elsewhere it is some number, and so are its derivatives.
+
+    Leaving a branch out at its end is not enough: the chain rule would multiply zero by what is no
+    number. So each operation that has a domain is cut off, both before and after.
+    """
+    taken = condition(ca.SX(1), ca.SX(0))
+    if taken.numel() == 1:
+        return _cut_off(taken, value)
+    elements = ca.vertsplit(value + ca.SX.zeros(taken.shape))
+    return ca.vertcat(*map(_cut_off, ca.vertsplit(taken), elements))
+
+
+def _cut_off(taken: Any, value: Any) -> Any:
+    symbols = ca.vertcat(ca.SX(0, 1), *ca.symvar(value))
+    function = ca.Function("branch", [symbols], [value])
+    if taken.is_constant() or operations(function).isdisjoint(_PARTIAL):
+        return value
+
+    def rule(operation: int, operands: list[Any], apply: Apply) -> list[Any]:
+        is_total = operands[-1].is_constant() and (
+            operation == ca.OP_DIV
+            or (operation in (ca.OP_POW, ca.OP_CONSTPOW) and _is_natural(float(operands[-1])))
+        )
+        if operation not in _PARTIAL or is_total:
+            return apply(operands)
+        inside = [o if o.is_constant() else ca.if_else(taken, o, 0) for o in operands]
+        return [ca.if_else(taken, result, 0) for result in apply(inside)]
+
+    return replay(function, [symbols.nonzeros()], rule)[0]
+
+
+def _is_natural(exponent: float) -> bool:
+    return exponent > 0 and exponent.is_integer()
