@@ -36,6 +36,7 @@ from backoff_fw._models.layout import Variables as Variables
 from backoff_fw._models.model import ExplicitModel as ExplicitModel
 from backoff_fw._models.model import Model as Model
 from backoff_fw._models.model import StateSpace as StateSpace
+from backoff_fw._models.pade import PadeModel as PadeModel
 from backoff_fw._models.regularization import regularized as regularized
 from backoff_fw._models.steady import OperatingPoint as OperatingPoint
 from backoff_fw._models.symbols import Symbols as Symbols

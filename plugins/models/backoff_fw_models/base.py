@@ -41,7 +41,7 @@ class TableModel(ExplicitModel):
     def begin(self, **layout: Any) -> Scope:
         """Fill in the rest of the variables, and return the scope that knows them."""
         self.draft = evolve(self.draft, **layout)
-        scope = self._scope = Scope(self.draft)
+        scope = self._scope = Scope(self.draft, delays=not self.draft.sampled)
         scope.mistakes += self.mistakes
         for name, figures in self.options.parameters.items():
             key = f"model.parameters.{name}"
@@ -68,11 +68,15 @@ class TableModel(ExplicitModel):
         scope.finish()
         constraints = tuple(constraint for constraint, _ in rows)
         layout = evolve(
-            self.draft, disturbances=disturbances, constraints=constraints, maximize=maximize
+            self.draft,
+            unknowns=scope.layout.unknowns,
+            disturbances=disturbances,
+            constraints=constraints,
+            maximize=maximize,
         )
         equations = scope.symbols.equations(
             dynamics=dynamics,
-            residuals=residuals,
+            residuals=[*residuals, *scope.delay_residuals],
             excess=[excess for _, excess in rows],
             objective=objective,
             outputs=outputs,

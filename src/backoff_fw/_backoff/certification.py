@@ -88,6 +88,8 @@ def _attempt(context: Context, check: Verification) -> Proof:
             "with adjustable decisions it would take a setting for each of endlessly many "
             "disturbances. The same design can be proven with those decisions fixed."
         )
+    if model.layout.dead_times.any() and context.settings_as(BackoffSettings).transients:
+        raise NoProofError("there is no proof for transients with a dead time.")
     checkers = sum("verify_point" in vars(kind) for kind in context._run.method.__mro__)
     if checkers > 1 or point is None or not check.scales.size:
         raise NoProofError(_NO_PROOF)

@@ -59,10 +59,12 @@ def backoff_values(
 def point_values(layout: Layout, point: OperatingPoint | None) -> dict[str, Any] | None:
     if point is None:
         return None
+    named = layout.unknowns.by_name(point.unknowns)
+    unknowns = {z.name: named[z.name] for z in layout.unknowns if not z.delay}
     found: dict[str, Any] = {
         "objective": None if layout.maximize is None else point.objective,
         "decisions": layout.decisions.by_name(point.decisions),
-        "states": layout.states.by_name(point.states) | layout.unknowns.by_name(point.unknowns),
+        "states": layout.states.by_name(point.states) | unknowns,
     }
     if isinstance(point, WorstPoint):
         found["nominal_objective"] = point.nominal_objective

@@ -7,7 +7,7 @@ import math
 import operator
 from collections.abc import Callable, Mapping
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 import casadi as ca
 
@@ -50,12 +50,13 @@ _OF_ONE = {
     "abs": ca.fabs,
     "sum": ca.sum1,
 }
-FUNCTIONS = (*_OF_ONE, "min", "max", "clip", "interp", "if_else", "steady")
+FUNCTIONS = (*_OF_ONE, "min", "max", "clip", "interp", "if_else", "steady", "delay")
+
+InTime: TypeAlias = Mapping[str, Callable[..., Any]]
+"""`steady` and `delay`, which need to know the model."""
 
 
-def evaluate(
-    node: Node, values: Mapping[str, Any], steady: Callable[[Any], Any], is_taken: bool = True
-) -> Any:
+def evaluate(node: Node, values: Mapping[str, Any], in_time: InTime, is_taken: bool = True) -> Any:
     """The column of CasADi expressions that a tree stands for.
 
     A branch of which it is not known that it `is_taken` may have constants that are no numbers.
@@ -64,7 +65,7 @@ def evaluate(
     if node.is_condition:
         raise ExpressionError("has a condition in place of a number. Write if_else(a > b, 1, 0).")
     if node.kind == "call" and node.text == "if_else":
-        branch = functools.partial(evaluate, values=values, steady=steady, is_taken=False)
+        branch = functools.partial(evaluate, values=values, in_time=in_time, is_taken=False)
         return finite(_if_else(node, branch, "not" in values))
     if node.kind == "number":
         return finite(ca.SX(float(node.text)))
@@ -72,11 +73,11 @@ def evaluate(
         return lookup(node.text, values)
     if node.kind == "blank":
         return None
-    operands = [evaluate(operand, values, steady, is_taken) for operand in node.operands]
+    operands = [evaluate(operand, values, in_time, is_taken) for operand in node.operands]
     if node.kind == "negate":
         return -operands[0]
     if node.kind == "call":
-        return finite(_call(node.text, operands, steady))
+        return finite(_call(node.text, operands, in_time))
     if node.kind == "vector":
         if sum(operand.numel() for operand in operands) > MAX_JOINED:
             raise ExpressionError(f"has a vector past the limit of {MAX_JOINED} elements.")
@@ -147,7 +148,7 @@ def _if_else(node: Node, value_of: Callable[[Node], Any], has_name_not: bool) ->
     return holds(only_where(holds, branches[0]), only_where(negation(holds), branches[1]))
 
 
-def _call(name: str, arguments: list[Any], steady: Callable[[Any], Any]) -> Any:
+def _call(name: str, arguments: list[Any], in_time: InTime) -> Any:
     if name not in FUNCTIONS:
         raise ExpressionError(f"unknown function '{name[:50]}'. {suggest(name, FUNCTIONS)}")
     if name == "interp":
@@ -165,9 +166,13 @@ def _call(name: str, arguments: list[Any], steady: Callable[[Any], Any]) -> Any:
         if (high - low).is_constant() and float(ca.mmin(ca.DM(high - low))) < 0:
             raise ExpressionError("clip has its low end above its high end. Swap them.")
         return ca.fmin(ca.fmax(value, low), high)
+    if name == "delay":
+        if len(arguments) != 2:
+            raise ExpressionError("delay takes two arguments. Write delay(x, time).")
+        return in_time[name](*arguments)
     if len(arguments) != 1:
         raise ExpressionError(f"{name} takes one argument. If it has a decimal comma, use a point.")
-    return steady(arguments[0]) if name == "steady" else _OF_ONE[name](arguments[0])
+    return (_OF_ONE | dict(in_time))[name](arguments[0])
 
 
 def _subscript(vector: Any, *ends: Any) -> Any:

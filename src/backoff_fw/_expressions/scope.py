@@ -10,13 +10,15 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from attrs import evolve
 
-from backoff_fw._arrays import Array, flat
+from backoff_fw._arrays import Array, finite, flat
 from backoff_fw._errors import Mistake, StudyError
-from backoff_fw._expressions.evaluation import check_sizes, evaluate, lookup
+from backoff_fw._expressions.delays import DelayLines
+from backoff_fw._expressions.evaluation import InTime, check_sizes, evaluate, lookup
 from backoff_fw._expressions.functions import argument_names, embed
 from backoff_fw._expressions.parser import NAME, ExpressionError, parse
-from backoff_fw._models.layout import Constraint, Layout, Variables
+from backoff_fw._models.layout import Constraint, Layout, Variable, Variables
 from backoff_fw._models.symbols import Symbols
 from backoff_fw._study.schema import Expression
 
@@ -31,9 +33,13 @@ class Scope:
     """Compiles a model's expressions to CasADi, collecting mistakes until `finish`.
 
     The variables of `layout` are known by name from the start. Keys are dotted study keys.
+    With `delays`, each delayed signal adds an unknown to `layout` and `symbols`. The model takes
+    both from here once all is compiled, and puts the `delay_residuals` after its own residuals.
     """
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, *, delays: bool = False) -> None:
+        self.delay_residuals: list[Any] = []
+        self._lines, self._key = DelayLines() if delays else None, ""
         self.symbols = Symbols.of(layout)
         self.mistakes: list[Mistake] = []
         self.used: set[str] = set()
@@ -41,7 +47,7 @@ class Scope:
         """By the key of each name and expression, the keys of the names that it reads."""
         self._reading: set[str] = set()
         self.keep_alive: list[Any] = []
-        self._layout = layout
+        self.layout = layout
         self._values: dict[str, Any] = {}
         self._keys: dict[str, str] = {}
         self._broken: set[str] = set()
@@ -129,7 +135,7 @@ class Scope:
 
     @contextmanager
     def _at(self, key: str) -> Iterator[None]:
-        self._reading = self.keys_read.setdefault(key, set())
+        self._key, self._reading = key, self.keys_read.setdefault(key, set())
         try:
             yield
         except ExpressionError as error:
@@ -174,7 +180,8 @@ class Scope:
         unknown = sorted(names - self._values.keys())
         if len(unknown) > 1:
             self._refuse_names(unknown)
-        sides = [evaluate(tree, self._values, self._steady) for tree in trees]
+        in_time: InTime = {"steady": self._steady, "delay": self._delay}
+        sides = [evaluate(tree, self._values, in_time) for tree in trees]
         check_sizes(sides)
         return sides, relations
 
@@ -202,7 +209,7 @@ class Scope:
         return value
 
     def _steady(self, value: Any) -> Any:
-        s, decisions = self.symbols, self._layout.decisions
+        s, decisions = self.symbols, self.layout.decisions
         for u in decisions:
             if u.adjustable and ca.depends_on(value, s.decisions[decisions.spans[u.name]]):
                 raise ExpressionError(
@@ -210,17 +217,32 @@ class Scope:
                     "equals that decision, and take steady() of the unknown."
                 )
         moving = ca.vertcat(s.states, s.unknowns, s.inputs, s.disturbances)
-        resting = ca.vertcat(s.rest, ca.SX.zeros(s.inputs.shape), self._layout.disturbances.nominal)
+        resting = ca.vertcat(s.rest, ca.SX.zeros(s.inputs.shape), self.layout.disturbances.nominal)
         return ca.substitute(value, moving, resting)
 
+    def _delay(self, signals: Any, times: Any) -> Any:
+        if self._lines is None:
+            raise ExpressionError('has delay(), which this kind of model lacks. Use kind = "ode".')
+        s = self.symbols
+        moving = ca.vertcat(s.states, s.unknowns, s.inputs, s.disturbances)
+        value = self._lines.delayed(signals, times, moving)
+        for symbol, signal, time in self._lines.lines[len(self.delay_residuals) :]:
+            self.delay_residuals.append(symbol - signal)
+            name = f"delay {len(self.delay_residuals)} in {self._key}"
+            line = Variable(name, delay=time, nominal=float(finite(self._at_guess(signal))[0]))
+            self.layout = evolve(self.layout, unknowns=Variables([*self.layout.unknowns, line]))
+            rest = ca.vertcat(s.rest, ca.SX.sym("rest"))
+            s = self.symbols = s._replace(unknowns=ca.vertcat(s.unknowns, symbol), rest=rest)
+        return value
+
     def _at_guess(self, value: Any) -> Array:
-        return flat(ca.Function("guess", list(self.symbols), [value])(*self._layout.guesses))
+        return flat(ca.Function("guess", list(self.symbols), [value])(*self.layout.guesses))
 
     def _unit(self, inequality: Expression) -> str:
         """The unit of the variable that stands alone on one side, if one does."""
         trees = parse(inequality)[0] if isinstance(inequality, str) else ()
         alone = {tree.text for tree in trees if tree.kind == "name"}
-        layout = self._layout
+        layout = self.layout
         groups = (layout.states, layout.unknowns, layout.outputs, layout.decisions, layout.inputs)
         return next((v.unit for group in groups for v in group if v.name in alone), "")
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from backoff_fw._arrays import Array, finite
 from backoff_fw._errors import SimulationError
 from backoff_fw._models.compiled import Compiled
+from backoff_fw._models.delays import DelaySystem
 from backoff_fw._models.jacobian import Jacobian
 from backoff_fw._models.memo import Memo
 from backoff_fw._models.model import Model
@@ -35,10 +37,14 @@ class Algebra:
         self.states, self.unknowns = s.states, s.unknowns
         self.held = ca.vertcat(s.decisions, s.disturbances, s.rest)
         self.values = Values(*model._guarded(*s._replace(inputs=ca.DM.zeros(s.inputs.shape))))
+        self._compile()
+
+    def _compile(self) -> None:
         self._arguments = [self.states, self.unknowns, self.held]
         self.evaluate = Compiled(self._arguments, list(self.values[:3]))
         """`(states, unknowns, held) -> [dynamics, residuals, excess]`"""
         self._at_start = Memo[tuple[Array, Array]](_KEPT_STARTS)
+        self._poles = Memo[Array](_KEPT_STARTS)
 
     @staticmethod
     def _of(model: Model) -> Algebra:
@@ -46,6 +52,31 @@ class Algebra:
         if "_algebra" not in vars(model):
             vars(model)["_algebra"] = Algebra(model)
         return vars(model)["_algebra"]  # type: ignore[no-any-return]
+
+    @cached_property
+    def opened(self) -> Algebra:
+        """With the dead times as they are in time. Elsewhere a line passes its signal at once.
+
+        `held` goes on with an offset for each line, then a weight: what leaves the line is the
+        offset plus the weight times its signal now, which counts in a step beyond the dead time.
+        """
+        lines = np.flatnonzero(self.layout.dead_times).tolist()
+        offsets, weights = (ca.SX.sym(name, len(lines)) for name in ("offset", "weight"))
+        residuals = ca.SX(self.values.residuals)
+        residuals[lines] = self.unknowns[lines] - offsets - weights * self.signals
+        opened = Algebra(self._model)
+        opened.states, opened.unknowns = self.states, self.unknowns
+        opened.held = ca.vertcat(self.held, offsets, weights)
+        opened.values = self.values._replace(residuals=residuals)
+        opened._compile()
+        return opened
+
+    @cached_property
+    def signals(self) -> Any:
+        """What enters each dead time, symbolic as `values` are."""
+        lines = np.flatnonzero(self.layout.dead_times).tolist()
+        residuals, unknowns = self.values.residuals, self.unknowns
+        return ca.vertcat(*(-ca.substitute(residuals[k], unknowns[k], ca.SX(0)) for k in lines))
 
     @staticmethod
     def hold(point: OperatingPoint, disturbance: Array) -> Array:
@@ -100,6 +131,16 @@ class Algebra:
     def state_matrix(self, states: Array, unknowns: Array, held: Array) -> Array:
         """The Jacobian of the dynamics by the states alone."""
         return self._state_jacobian(states, unknowns, held)[: states.size]
+
+    def poles(self, states: Array, unknowns: Array, held: Array) -> Array:
+        """The eigenvalues there. With dead times, only those near instability are exact."""
+        if not self.layout.dead_times.any():
+            return np.asarray(np.linalg.eigvals(finite(self.state_matrix(states, unknowns, held))))
+        by_states, by_unknowns = map(finite, self._state_jacobian.partials(states, unknowns, held))
+        return self._poles.get(
+            by_states.tobytes() + by_unknowns.tobytes(),
+            DelaySystem.of(by_states, by_unknowns, states.size, self.layout.dead_times).poles,
+        )
 
     def slopes_at_start(
         self, point: OperatingPoint, disturbance: Array, constraint: int

@@ -35,6 +35,9 @@ class AnchorSearch:
     def __init__(self, roots: Roots, layout: Layout, guess: Array) -> None:
         self._roots, self._guess = roots, guess
         self._ranges = layout.decisions
+        # A guess of zero says nothing, and nor does the one that a delayed signal is given.
+        self._is_meant = guess != 0
+        self._is_meant[layout.states.size + np.flatnonzero(layout.dead_times)] = False
         # Not the study's seed: a model has the same steady states in every study.
         self._rng = np.random.default_rng(0)
 
@@ -80,10 +83,10 @@ class AnchorSearch:
         return far
 
     def _distance(self, root: Array) -> float:
-        """From 0 to 1, in the variable furthest from its guess. A guess of zero says nothing."""
+        """From 0 to 1, in the variable furthest from its guess."""
         guess = self._guess
         shares = abs(root - guess) / or_one(abs(root) + abs(guess))
-        return float(shares[guess != 0].max(initial=0))
+        return float(shares[self._is_meant].max(initial=0))
 
     def _other_decisions(self) -> list[Array]:
         """The nearest to the guess come first."""

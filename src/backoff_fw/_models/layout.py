@@ -27,10 +27,12 @@ class Variable:
     `nominal` is a disturbance's nominal value, and the guess of anything else; `has_nominal` is
     false where it is only a default. A state that is `pinned` starts at that value and not at its
     steady one. An input's `delay` is the dead time that the equations do not hold; an output's is
-    that of its measurement. A disturbance's `motion` is None where the study leaves it to the
-    method, and `max_rate` limits one that may keep moving. One that `is_gain_error` stands for an
-    error of the model, which no controller is designed for. An `adjustable` decision is set anew
-    once the disturbances are known, and an `integer` one takes only whole numbers.
+    that of its measurement. An unknown with a `delay` is a signal as it was that long ago, and its
+    residual is the unknown less that signal. A disturbance's `motion` is None where the study
+    leaves it to the method, and `max_rate` limits one that may keep moving. One that
+    `is_gain_error` stands for an error of the model, which no controller is designed for. An
+    `adjustable` decision is set anew once the disturbances are known, and an `integer` one takes
+    only whole numbers.
     """
 
     name: str
@@ -191,6 +193,11 @@ class Layout:
         """Whether any decision is adjustable."""
         return any(decision.adjustable for decision in self.decisions)
 
+    @cached_property
+    def dead_times(self) -> Array:
+        """Those within the equations, by element of the unknowns. Most are zero."""
+        return self.unknowns.stack("delay")
+
     @property
     def sense(self) -> float:
         """The factor that turns the objective into a cost."""
@@ -203,3 +210,9 @@ class Layout:
         inputs = np.zeros(self.inputs.size)
         rest = np.concatenate([x, z])
         return x, z, self.decisions.nominal, inputs, self.disturbances.nominal, rest
+
+
+def delay_key(layout: Layout) -> str:
+    """The study key of the first dead time within the equations."""
+    name = next(z.name for z in layout.unknowns if z.delay)
+    return name.partition(" in ")[2] or f"model.unknowns.{name}"

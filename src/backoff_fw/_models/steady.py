@@ -161,6 +161,8 @@ def equation_key(layout: Layout, row: int) -> tuple[str, str]:
         label = layout.states.labels[row]
         return f"model.states.{label.partition('[')[0]}", f"the rate of {label}"
     label = layout.unknowns.labels[row - layout.states.size]
+    if layout.dead_times[row - layout.states.size]:
+        return "model", f"the signal of {label}"
     return f"model.unknowns.{label.partition('[')[0]}", f"the equation of {label}"
 
 

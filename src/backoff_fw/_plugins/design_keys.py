@@ -1,8 +1,9 @@
-"""Keys that change a back-off's question, and so need a method that says that it knows them."""
+"""Keys that change a study's question, and so need a method that says that it knows them."""
 
 from __future__ import annotations
 
 from backoff_fw._errors import Mistake, StudyError
+from backoff_fw._models.layout import delay_key
 from backoff_fw._models.model import Model
 from backoff_fw._plugins.context import Run
 from backoff_fw._plugins.model_use import declared_uses
@@ -11,6 +12,12 @@ from backoff_fw._plugins.model_use import declared_uses
 def check_design_keys(run: Run, model: Model) -> None:
     """A back-off that would ignore one is refused. Other kinds of study get a warning."""
     layout, uses = model.layout, declared_uses(run.method) or ()
+    if layout.dead_times.any() and "delays" not in uses:
+        message = (
+            f"has a dead time, which the method '{run.method.name}' cannot take: it has no "
+            "'delays' among its features. Choose another method."
+        )
+        raise StudyError.at(delay_key(layout), message)
     asked = {
         f"model.decisions.{u.name}.adjustable": "recourse" for u in layout.decisions if u.adjustable
     }
