@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -29,17 +28,27 @@ class Algebra:
 
     `values` is symbolic in `states`, `unknowns` and `held`: what stays fixed during a response,
     which is the decisions, the disturbances and the operating point's rest, in that order.
+
+    A dead time passes its signal at once, as in a steady state, unless the lines are `opened`.
+    Then `held` goes on with an offset for each line, then a weight. A line gives its offset plus
+    its weight times its signal now, which counts in a step that is longer than the dead time.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, *, opened: bool = False) -> None:
         self.layout, self._model = model.layout, model
         s, _ = model.symbolic()
         self.states, self.unknowns = s.states, s.unknowns
         self.held = ca.vertcat(s.decisions, s.disturbances, s.rest)
         self.values = Values(*model._guarded(*s._replace(inputs=ca.DM.zeros(s.inputs.shape))))
-        self._compile()
-
-    def _compile(self) -> None:
+        lines = np.flatnonzero(self.layout.dead_times).tolist()
+        rows, zero = ca.vertsplit(self.values.residuals), ca.SX(0)
+        signals = [-ca.substitute(rows[k], self.unknowns[k], zero) for k in lines]
+        self.signals = ca.vertcat(ca.SX(0, 1), *signals)
+        """What enters each dead time."""
+        if opened:
+            offsets, weights = (ca.SX.sym(name, len(lines)) for name in ("offset", "weight"))
+            self.held = ca.vertcat(self.held, offsets, weights)
+            self.values.residuals[lines] = self.unknowns[lines] - offsets - weights * self.signals
         self._arguments = [self.states, self.unknowns, self.held]
         self.evaluate = Compiled(self._arguments, list(self.values[:3]))
         """`(states, unknowns, held) -> [dynamics, residuals, excess]`"""
@@ -52,31 +61,6 @@ class Algebra:
         if "_algebra" not in vars(model):
             vars(model)["_algebra"] = Algebra(model)
         return vars(model)["_algebra"]  # type: ignore[no-any-return]
-
-    @cached_property
-    def opened(self) -> Algebra:
-        """With the dead times as they are in time. Elsewhere a line passes its signal at once.
-
-        `held` goes on with an offset for each line, then a weight: what leaves the line is the
-        offset plus the weight times its signal now, which counts in a step beyond the dead time.
-        """
-        lines = np.flatnonzero(self.layout.dead_times).tolist()
-        offsets, weights = (ca.SX.sym(name, len(lines)) for name in ("offset", "weight"))
-        residuals = ca.SX(self.values.residuals)
-        residuals[lines] = self.unknowns[lines] - offsets - weights * self.signals
-        opened = Algebra(self._model)
-        opened.states, opened.unknowns = self.states, self.unknowns
-        opened.held = ca.vertcat(self.held, offsets, weights)
-        opened.values = self.values._replace(residuals=residuals)
-        opened._compile()
-        return opened
-
-    @cached_property
-    def signals(self) -> Any:
-        """What enters each dead time, symbolic as `values` are."""
-        lines = np.flatnonzero(self.layout.dead_times).tolist()
-        residuals, unknowns = self.values.residuals, self.unknowns
-        return ca.vertcat(*(-ca.substitute(residuals[k], unknowns[k], ca.SX(0)) for k in lines))
 
     @staticmethod
     def hold(point: OperatingPoint, disturbance: Array) -> Array:
