@@ -16,10 +16,10 @@ import numpy
 import scipy
 
 from backoff_fw._arrays import without_numerical_warnings
-from backoff_fw._errors import SimulationError, SolverError, TimeLimitError
+from backoff_fw._backoff.enumeration import best_answer
 from backoff_fw._interrupts import passing_on_interrupts
 from backoff_fw._plugins.context import Context, Run
-from backoff_fw._plugins.method import Answer
+from backoff_fw._plugins.method import Answer, answer_of
 from backoff_fw._plugins.portable import portable
 from backoff_fw._plugins.preparation import prepare
 from backoff_fw._plugins.registry import Registry
@@ -55,7 +55,7 @@ def run(
     context = prepare(as_study(study), registry or Registry(), progress)
     if export is not None:
         context._run.export = MpsExport(Path(export))
-    return conclude(context, context._method.run)
+    return conclude(context, lambda: best_answer(context))
 
 
 @without_numerical_warnings()
@@ -63,14 +63,7 @@ def conclude(context: Context, work: Callable[[], Answer]) -> Result:
     """Do the work, and add what every result holds."""
     state = context._run
     with located(state.study), passing_on_interrupts():
-        try:
-            answer = work()
-        except TimeLimitError as error:
-            answer = Answer("limit", message=str(error))
-        except SimulationError as error:
-            answer = Answer("failed", message=f"The plant could not be simulated: {error}.")
-        except SolverError as error:
-            answer = Answer("failed", message=str(error))
+        answer = answer_of(work)
     note_unused(state, finished=answer.status in ("solved", "infeasible"))
     return Result(
         {

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Set
 from os import PathLike
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from backoff_fw._arrays import Array
+from backoff_fw._backoff.enumeration import at_choice, with_whole_numbers
 from backoff_fw._backoff.fixed_design import with_fixed_design
 from backoff_fw._backoff.flexibility_index import of_a_point
 from backoff_fw._backoff.method import BackoffMethod
 from backoff_fw._backoff.nominal import nominal_optimum
 from backoff_fw._errors import Mistake, SolverError, StudyError, TimeLimitError, suggest
+from backoff_fw._models.choices import whole_numbers
 from backoff_fw._models.dependence import reaches
 from backoff_fw._models.layout import Variables
 from backoff_fw._plugins.method import Answer
@@ -43,14 +45,15 @@ def verify(
     """
     study = as_study(study)
     context = prepare(study, registry or Registry(), progress)
-    method = context._method
-    if not isinstance(method, BackoffMethod):
+    if not isinstance(context._method, BackoffMethod):
         with located(study):
             raise StudyError.at("study.kind", "must be backoff: only that has a point to verify.")
     variables = context.model.layout.decisions
     adjustable = {u.name for u in variables if u.adjustable}
     left_open = adjustable if adjustable.isdisjoint(decisions) else set()
     vector = _read_decisions(variables, decisions, left_open)
+    with located(study):
+        method = cast(BackoffMethod, at_choice(context, vector)._method)
 
     def work() -> Answer:
         try:
@@ -62,6 +65,7 @@ def verify(
         answer = method.answer(None, Candidate(status="solved"), check)
         if check.point and context.settings_as(BackoffSettings).flexibility:
             answer = of_a_point(method, answer, check.point)
+        answer = with_whole_numbers(answer, whole_numbers(variables, vector))
         message = f"Cause: {check.failure}." if check.failure else ""
         status = "solved" if check.passed else "infeasible"
         return Answer(status, {"safe": check.passed, **answer.values}, message)  # type: ignore[arg-type]
@@ -103,6 +107,8 @@ def _read_decisions(variables: Variables, given: Mapping[str, Any], left_open: S
                 name,
                 f"is outside its range, {variable.lower} to {variable.upper}. Widen that first.",
             )
+        elif variable.integer and np.any(np.mod(values[name], 1)):
+            reader.report(name, "is an integer decision. Give a whole number.")
     if reader.mistakes:
         first = {mistake.key: mistake for mistake in reversed(reader.mistakes)}
         raise StudyError(*(Mistake(m.key, m.message, "the point") for m in first.values()))

@@ -1,7 +1,8 @@
-"""Recourse, a worst-case objective and the flexibility index, in words."""
+"""Recourse, integer choices, a worst-case objective and the flexibility index, in words."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,14 @@ from backoff_fw._backoff.claim import saved_claim
 from backoff_fw._summary import Note, Table, show
 
 _MOST_VALUES, _MOST_NAMED = 8, 4  # Values and limits that fit a line.
+_FATES = {
+    "solved": "safe",
+    "outdone": "worse even with no disturbance",
+    "infeasible": "no safe point found",
+    "no_steady_state": "no steady state found",
+    "limit": "undecided: stopped at a limit",
+    "failed": "undecided: failed",
+}
 
 
 def blocks(
@@ -35,12 +44,34 @@ def blocks(
         columns = ["worst for", "disturbance", "set to"]
         cells = [[some_names(names), *case] for case, names in rows.items()]
         yield Table("Adjustable decisions in the worst cases", columns, cells, _MOST_NAMED)
+    if result.get("choices"):
+        yield _choices(result)
     has_own_sentence = result.get("maximize", False) is None or result["status"] == "infeasible"
     if result.get("flexibility_index") is not None and ("safe" in result or not has_own_sentence):
         yield Note("Flexibility index", _index(result))
     if case := result.get("flexibility_case"):
         setting = f", with {some_values(case['adjusted'])}" if "adjusted" in case else ""
         yield Note("At the flexibility index", f"{some_values(case['disturbance'])}{setting}")
+
+
+def _choices(result: Mapping[str, Any]) -> Table:
+    entries, sense = result["choices"]["entries"], -1 if result.get("maximize") else 1
+    keys = {"objective": sense, "flexibility_index": -1, "nominal_objective": sense}
+    keys = {key: sign for key, sign in keys.items() if any(e[key] is not None for e in entries)}
+
+    def rank(entry: Mapping[str, Any]) -> list[float]:
+        return [math.inf if entry[key] is None else sign * entry[key] for key, sign in keys.items()]
+
+    covered = "all" if result["choices"]["covered"] else "NOT all"
+    return Table(
+        f"Choices, best first: {covered} {len(entries)} were covered",
+        ["choice", *(key.replace("_", " ") for key in keys), "outcome"],
+        [
+            [some_values(e["decisions"]), *(show(e[key], 5) for key in keys), _FATES[e["status"]]]
+            for e in sorted(entries, key=rank)
+        ],
+        _MOST_NAMED,
+    )
 
 
 def index_headline(result: Mapping[str, Any]) -> str:

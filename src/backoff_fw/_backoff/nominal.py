@@ -14,6 +14,7 @@ from backoff_fw._backoff.nominal_program import EQUAL_COST, NominalProgram, no_o
 from backoff_fw._backoff.steady_program import SteadyProgram
 from backoff_fw._backoff.survey import Sample, Survey
 from backoff_fw._errors import SimulationError, StudyError
+from backoff_fw._models.choices import count_choices
 from backoff_fw._models.compiled import Compiled
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
@@ -48,6 +49,11 @@ class NominalSearch:
 
     def __init__(self, context: Context) -> None:
         self._context, self._steady = context, context.model.steady_states
+        if count_choices(context.model.layout.decisions) > 1:
+            message = (
+                "has integers, whose choices only `run` tries. Give each an equal min and max."
+            )
+            raise StudyError.at("model.decisions", message)
         context.progress("Finding the nominal optimum")
         try:
             self._programs = [

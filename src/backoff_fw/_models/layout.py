@@ -199,6 +199,11 @@ class Layout:
         return self.unknowns.stack("delay")
 
     @property
+    def has_integers(self) -> bool:
+        """Whether any decision takes only whole numbers."""
+        return any(decision.integer for decision in self.decisions)
+
+    @property
     def sense(self) -> float:
         """The factor that turns the objective into a cost."""
         return -1.0 if self.maximize else 1.0

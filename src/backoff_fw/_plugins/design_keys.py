@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
+import numpy as np
+
 from backoff_fw._errors import Mistake, StudyError
-from backoff_fw._models.layout import delay_key
+from backoff_fw._models.choices import count_choices
+from backoff_fw._models.layout import Variables, delay_key
 from backoff_fw._models.model import Model
 from backoff_fw._plugins.context import Run
 from backoff_fw._plugins.model_use import declared_uses
+
+MAX_CHOICES = 1024  # Each takes a nominal optimum, so these take minutes on a small plant.
 
 
 def check_design_keys(run: Run, model: Model) -> None:
@@ -18,11 +25,10 @@ def check_design_keys(run: Run, model: Model) -> None:
             "'delays' among its features. Choose another method."
         )
         raise StudyError.at(delay_key(layout), message)
+    if mistakes := list(_of_integers(run, layout.decisions)):
+        raise StudyError(*mistakes)
     asked = {
         f"model.decisions.{u.name}.adjustable": "recourse" for u in layout.decisions if u.adjustable
-    }
-    asked |= {
-        f"model.decisions.{u.name}.integer": "integers" for u in layout.decisions if u.integer
     }
     if layout.worst_objective:
         asked["model.objective.case"] = "worst_objective"
@@ -38,3 +44,38 @@ def check_design_keys(run: Run, model: Model) -> None:
             'features. Use method = "direct", or remove the key.'
         )
         raise StudyError(*(Mistake(key, message.format(word)) for key, word in unknown.items()))
+
+
+def _of_integers(run: Run, decisions: Variables) -> Iterator[Mistake]:
+    """A back-off is given one choice at a time. Any other method must stay at the guess."""
+    integers = {f"model.decisions.{u.name}": u for u in decisions if u.integer}
+    uses, name = declared_uses(run.method), run.method.name
+    for key, u in integers.items():
+        count = count_choices(Variables([u]))
+        if u.adjustable:
+            message = "cannot go with `adjustable`, whose settings are continuous. Remove one."
+            yield Mistake(f"{key}.integer", message)
+        elif count < 1:
+            yield Mistake(key, "has no whole number from its min to its max. Widen that range.")
+        elif run.method.kind == "backoff":
+            if not np.isfinite(np.subtract(u.upper, u.lower)).all():
+                yield Mistake(key, "is an integer, so each choice is tried. Give a min and a max.")
+        elif uses is None or "objective" in uses:
+            message = f"cannot be used by the method '{name}', which may choose a fraction."
+            yield Mistake(f"{key}.integer", f"{message} Remove it, or find a back-off.")
+        elif "decisions" in uses and np.any(np.mod(u.nominal, 1)):
+            message = (
+                f"is held at its guess by the method '{name}'. Give a whole number as `guess`."
+            )
+            yield Mistake(key, message)
+        elif "decisions" in uses:
+            run.leave_out([f"{key}.integer"], f"The method '{name}' holds a decision at its guess.")
+    bounded = Variables(
+        u for u in integers.values() if np.isfinite(np.subtract(u.upper, u.lower)).all()
+    )
+    if run.method.kind == "backoff" and (count := count_choices(bounded)) > MAX_CHOICES:
+        message = (
+            f"the integers allow {count:.6g} choices, which is past the limit of {MAX_CHOICES}. "
+            "Narrow their ranges, or let a large count be continuous and round it with `verify`."
+        )
+        yield Mistake(next(iter(integers)), message)

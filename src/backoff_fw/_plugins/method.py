@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeAlias
 
 from attrs import field, frozen
 
 from backoff_fw._component import Component
+from backoff_fw._errors import SimulationError, SolverError, TimeLimitError
 from backoff_fw._study import settings
 from backoff_fw._summary import Chart, Summary
 
@@ -35,6 +36,18 @@ class Answer:
     status: Status
     values: Mapping[str, Any] = field(factory=dict)
     message: str = ""
+
+
+def answer_of(work: Callable[[], Answer]) -> Answer:
+    """That of the work, or one that says what stopped it."""
+    try:
+        return work()
+    except TimeLimitError as error:
+        return Answer("limit", message=str(error))
+    except SimulationError as error:
+        return Answer("failed", message=f"The plant could not be simulated: {error}.")
+    except SolverError as error:
+        return Answer("failed", message=str(error))
 
 
 class Method(Component):

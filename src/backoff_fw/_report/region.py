@@ -15,6 +15,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 from backoff_fw._arrays import Array, distinct
 from backoff_fw._errors import SimulationError, StudyError, TimeLimitError
+from backoff_fw._models.choices import with_choice
 from backoff_fw._models.compiled import Compiled
 from backoff_fw._models.layout import Variables
 from backoff_fw._models.steady import OperatingPoint
@@ -63,12 +64,13 @@ class _SavedStudy:
     """The result's true model, under the worst cases that the result names."""
 
     def __init__(self, result: Mapping[str, Any], registry: Registry) -> None:
-        self.context = _rebuild(result, registry)
+        context = _rebuild(result, registry)
+        self.safe = context.model.layout.decisions.from_names(result["backoff"]["decisions"])
+        self.context = context.with_model(with_choice(context.model, self.safe))
         self.simulator = self.context.simulator
         layout = self.layout = self.context.model.layout
         if layout.has_recourse:
             raise _NotDrawn("each of its points would need the adjustable decisions set anew")
-        self.safe = layout.decisions.from_names(result["backoff"]["decisions"])
         self.nominal = layout.decisions.from_names(result["nominal"]["decisions"])
         scales = {row["name"]: row["scale"] for row in result["constraints"]}
         self._scales = np.array([scales.get(c.name, 1.0) for c in layout.constraints])
@@ -167,7 +169,7 @@ def _two_that_matter(study: _SavedStudy) -> list[int]:
     widths = np.array([np.ptp(_window(study, index)) for index in range(decisions.size)])
     free = np.flatnonzero(widths > 0)
     if free.size < 2:
-        raise _NotDrawn("fewer than two decisions are free to move")
+        raise _NotDrawn("fewer than two continuous decisions are free to move")
     by_rest = steady.slope(point)
     arguments = [steady.variables, steady.decisions]
     partial = Compiled(arguments, [ca.gradient(steady.values.objective, a) for a in arguments])
