@@ -19,7 +19,13 @@ class Direct(BackoffMethod):
     is_default = True
     needs = BackoffMethod.needs | {"continuous_model"}
     features_used = frozenset(
-        {*(BackoffMethod.features_used or ()), "recourse", "worst_objective", "flexibility"}
+        {
+            *(BackoffMethod.features_used or ()),
+            "recourse",
+            "worst_objective",
+            "flexibility",
+            "delays",
+        }
     )
     parts: ClassVar = {
         "simulator": "cvodes",

@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from backoff_fw.api import Array, Compiled, OperatingPoint, Trajectory, finite, quietly
+from backoff_fw_direct.delays import radau
 from backoff_fw_direct.interpolation import lagrange_interpolant
 from backoff_fw_direct.kinks import kink_arguments
 from backoff_fw_direct.ode_simulator import STEPS_IN_A_SEGMENT, AcceptedSteps, OdeSimulator
@@ -56,7 +57,7 @@ class _StepRecorder(ca.Callback):  # type: ignore[misc]
 
 
 class Cvodes(OdeSimulator):
-    """CVODES and IDAS, with exact sensitivities."""
+    """CVODES and IDAS, with exact sensitivities; and Radau's collocation for dead times."""
 
     name = "cvodes"
     provides = OdeSimulator.provides | {"exact_gradients"}
@@ -80,6 +81,13 @@ class Cvodes(OdeSimulator):
     def integrate(
         self, response: Response, start: Array, span: tuple[float, float], a_stable: bool
     ) -> AcceptedSteps:
+        if self.has_delays:
+            stepper = radau.Radau(
+                self._collocation, response, self.options.tolerance, self.scales.fastest
+            )
+            longest = self.options.max_step or self.longest_step() / radau.WIDEST_GAP
+            longest = longest if span[1] <= self.scales.horizon else np.inf
+            return AcceptedSteps(*stepper.steps(start, span, longest, STEPS_IN_A_SEGMENT))
         length, recorder, trouble = span[1] - span[0], self._recorder, ""
         integrator = self._integrators(self.scales, span[1] <= self.scales.horizon, a_stable)
         rest, swing = response.point.rest, response.swing
@@ -102,7 +110,8 @@ class Cvodes(OdeSimulator):
         return AcceptedSteps(time[fresh], values, "" if "TOO_MUCH_WORK" in trouble else trouble)
 
     def dense_output(self, response: Response, steps: AcceptedSteps) -> Callable[[Array], Array]:
-        return lagrange_interpolant(steps.time, steps.values)
+        between = radau.dense_output if self.has_delays else lagrange_interpolant
+        return between(steps.time, steps.values)
 
     def gradient(
         self, point: OperatingPoint, disturbance: Array, constraint: int, time: float
@@ -110,7 +119,7 @@ class Cvodes(OdeSimulator):
         if found := self._taken_over(point):
             return found[0].gradient(found[1], disturbance, constraint, time)
         self.context.counts["gradients"] += 1
-        if not self.scenarios.is_plain_step(disturbance):
+        if self.has_delays or not self.scenarios.is_plain_step(disturbance):
             return super().gradient(point, disturbance, constraint, time)
         if time == 0 or not point.states.size:
             return self.algebra.slopes_at_start(point, disturbance, constraint)
@@ -160,6 +169,12 @@ class Cvodes(OdeSimulator):
         """Whether an excess can have a kink in time. One in a rate leaves the states smooth."""
         values = ca.vertcat(*self.algebra.values[1:3])
         return not self.stand_in or kink_arguments(values, self._variables)[0].numel() > 0
+
+    @cached_property
+    def _collocation(self) -> radau.Collocation:
+        if isinstance(self._exact, Cvodes):
+            return self._exact._collocation
+        return radau.Collocation(self.algebra, self.lines)
 
     @cached_property
     def _second(self) -> Scipy:

@@ -4,14 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from backoff_fw.api import Algebra, Array, ClosedLoop, Stability, StabilityAnalyzer, finite
+from backoff_fw.api import Algebra, Array, ClosedLoop, Stability, StabilityAnalyzer
 
 ZERO_RATE = 1e-11  # Of the fastest mode: what rounding leaves of an integrator's zero.
 
 
-def growth_rate(jacobian: Array) -> float:
-    """The largest real part of the eigenvalues; exactly zero where rounding hides its sign."""
-    poles = np.linalg.eigvals(finite(jacobian))
+def growth_rate(poles: Array) -> float:
+    """The largest real part; exactly zero where rounding hides its sign."""
     rate = float(poles.real.max())
     return 0.0 if abs(rate) <= ZERO_RATE * abs(poles).max() else rate
 
@@ -21,6 +20,7 @@ class Eigenvalues(StabilityAnalyzer):
 
     name = "eigenvalues"
     needs = frozenset({"continuous_model"})
+    provides = frozenset({"delays"})
 
     def analyze(self, loop: ClosedLoop) -> Stability:
         layout = self.model.layout
@@ -29,9 +29,10 @@ class Eigenvalues(StabilityAnalyzer):
             return Stability("stable", "the model has no states")
         held = self._algebra.hold(point, layout.disturbances.nominal)
         jacobian = self._algebra.state_matrix(point.states, point.unknowns, held)
-        rate = growth_rate(jacobian)
+        rate = growth_rate(self._algebra.poles(point.states, point.unknowns, held))
         if rate > 0:
-            reason = f"the steady state is unstable (an eigenvalue has real part {rate:.3g})"
+            how = " with its dead times" * bool(layout.dead_times.any())
+            reason = f"the steady state is unstable{how} (an eigenvalue has real part {rate:.3g})"
             return Stability("unstable", reason, growth_rate=rate)
         if rate == 0 or not np.isfinite(jacobian).all():
             reason = (

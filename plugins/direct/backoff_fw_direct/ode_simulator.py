@@ -22,6 +22,8 @@ from backoff_fw.api import (
     finite,
     option,
 )
+from backoff_fw_direct.delays.pade_gradients import PadeGradients
+from backoff_fw_direct.delays.past import Lines, Past
 from backoff_fw_direct.path_constraints import PathConstraints
 from backoff_fw_direct.pieces import Piece
 from backoff_fw_direct.response import BreakdownError, Response, RunawayError
@@ -78,7 +80,7 @@ class OdeSimulator(Simulator):
     """A subclass integrates one segment of time, and interpolates between its steps."""
 
     needs = frozenset({"continuous_model"})
-    provides = frozenset({"motions"})
+    provides = frozenset({"motions", "delays"})
     Options = IntegratorOptions
     steps_in_horizon = 20  # At least. With fewer, the interpolation between them is poor.
     scales: PlantScales
@@ -91,6 +93,7 @@ class OdeSimulator(Simulator):
         self._exact: OdeSimulator | None = None
         self.stand_in: StandIn | None = StandIn(self)
         self.scenarios = Scenarios(self)
+        self.has_delays = bool(self.model.layout.dead_times.any())
 
     @abstractmethod
     def integrate(
@@ -146,6 +149,10 @@ class OdeSimulator(Simulator):
     def gradient(
         self, point: OperatingPoint, disturbance: Array, constraint: int, time: float
     ) -> tuple[Array, Array]:
+        if self.has_delays:
+            found = self._pade_gradients(point, disturbance, constraint, time)
+            exact = self._exact or self  # Differences need every digit.
+            return found or Simulator.gradient(exact, point, disturbance, constraint, time)
         if not self.scenarios.needs_adjoint(disturbance):
             return super().gradient(point, disturbance, constraint, time)
         signal, path = Signal.of(disturbance, self.context.box), self.simulate(point, disturbance)
@@ -156,6 +163,18 @@ class OdeSimulator(Simulator):
             self.context.counts["regularized_simulations"] += 1
         self.calibrate(point)
         return self.scenarios.respond(point, disturbance)
+
+    def at_rest(
+        self, point: OperatingPoint, scenario: Array, values: Array | None = None
+    ) -> Response:
+        """The plant before a scenario begins: at the point, or where it has settled otherwise."""
+        nominal, start = self.context.box.nominal, point.rest if values is None else values
+        past = (
+            Past(self.lines, start, self.swing, self.options.tolerance) if self.has_delays else None
+        )
+        return Response(
+            self.algebra, point, scenario, self.swing, start, nominal, 0 * nominal, past=past
+        )
 
     def follow(self, response: Response, end: float, may_end_early: bool = True) -> Piece:
         """One straight piece of a scenario. The last `may_end_early`, on a lasting oscillation."""
@@ -204,8 +223,7 @@ class OdeSimulator(Simulator):
     def _trial_swing(self, point: OperatingPoint, disturbance: Array) -> Array:
         seen, horizon = np.zeros(point.rest.size), self.scales.horizon
         try:
-            rest = Response.at_rest(self.algebra, point, disturbance, self.swing)
-            response = rest.then(point.rest, 0, disturbance)
+            response = self.at_rest(point, disturbance).then(point.rest, 0, disturbance)
         except SimulationError:
             return seen
         now, start = 0.0, response.start
@@ -294,6 +312,14 @@ class OdeSimulator(Simulator):
     @cached_property
     def constraints(self) -> PathConstraints:
         return PathConstraints(self.algebra)
+
+    @cached_property
+    def lines(self) -> Lines:
+        return self._exact.lines if self._exact else Lines(self.model)
+
+    @cached_property
+    def _pade_gradients(self) -> PadeGradients:
+        return PadeGradients(self)
 
     @cached_property
     def _adjoint(self) -> AdjointFactory:

@@ -9,6 +9,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from backoff_fw.api import Algebra, Array, OperatingPoint, SimulationError, Trajectory, finite
+from backoff_fw_direct.delays.past import Past
 from backoff_fw_direct.eigenvalues import growth_rate
 from backoff_fw_direct.scales import PlantScales
 
@@ -18,6 +19,7 @@ _LAST_SHARE, _LAST_STEPS = 0.1, 800
 _RUNAWAY = 1e6  # Swings from the operating point, which no bounded response reaches.
 # How far past a breakdown to look for a domain's edge: in swings, and in the way come so far.
 _JUST_AHEAD, _FURTHER_AHEAD = 1e-6, 1e-3
+_MAX_ARRIVALS = 5000  # Since a disturbance last moved. A recycle of 99.5 % needs 4000.
 
 
 class BreakdownError(SimulationError):
@@ -33,7 +35,7 @@ class Response:
     """To one straight piece of a `scenario`, on a clock of its own that starts where it `began`.
 
     The disturbances start at `disturbance`, and move at `slope`. `start`, `swing` and any `values`
-    are of the states, followed by the unknowns.
+    are of the states, followed by the unknowns. With dead times, all pieces share one `past`.
     """
 
     algebra: Algebra
@@ -44,14 +46,7 @@ class Response:
     disturbance: Array
     slope: Array
     began: float = 0.0
-
-    @classmethod
-    def at_rest(
-        cls, algebra: Algebra, point: OperatingPoint, scenario: Array, swing: Array
-    ) -> Response:
-        """The plant before the scenario begins."""
-        nominal = algebra.layout.disturbances.nominal
-        return cls(algebra, point, scenario, swing, point.rest, nominal, 0 * nominal)
+    past: Past | None = None
 
     def then(
         self, values: Array, time: float, disturbance: Array, slope: Array | None = None
@@ -60,10 +55,24 @@ class Response:
         slope = 0 * disturbance if slope is None else slope
         new = evolve(self, disturbance=disturbance, slope=slope, began=self.began + time)
         states, before = np.split(values, [self.point.states.size])
-        unknowns = self.algebra.after_jump(states, before, self.held_at(time), new.held)
+        held = self.held_at(time), new.held
+        if self.past:
+            unknowns = self.past.begin_piece(new.began, values, held)
+        else:
+            unknowns = self.algebra.after_jump(states, before, *held)
         if unknowns is None:
             raise new.failure(values, 0, "the unknowns have no solution")
         return evolve(new, start=np.concatenate([states, unknowns]))
+
+    def next_arrival(self, within: float) -> float:
+        """The time until a jump leaves a dead time, if one does that soon; otherwise zero."""
+        if not (self.past and self.past.arrivals):
+            return 0.0
+        if self.past.echoes > _MAX_ARRIVALS:
+            cause = f"more than {_MAX_ARRIVALS} jumps go round a loop of dead times without a lag"
+            raise self.failure(self.start, 0, cause)
+        time = self.past.arrivals[0] - self.began
+        return time if time < within - self.past.blur(self.began + time) else 0.0
 
     @cached_property
     def held(self) -> Array:
@@ -95,7 +104,7 @@ class Response:
             return evolve(path, ending=ending, restless=restless)
         # Long implicit steps can sit on an unstable state that the plant itself would leave.
         end = states[-1], path.unknowns[-1]
-        if beyond_horizon and growth_rate(self.algebra.state_matrix(*end, self.held)) > 0:
+        if beyond_horizon and growth_rate(self.algebra.poles(*end, self.held)) > 0:
             cause = (
                 "a limit cycle or a runaway sets in, as the plant nears an unstable steady state"
             )

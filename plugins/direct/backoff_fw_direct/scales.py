@@ -42,8 +42,10 @@ def measure_scales(algebra: Algebra, point: OperatingPoint, horizon: float | Non
     held = algebra.hold(point, disturbances.nominal)
     jacobian = finite(algebra.slopes(point.states, point.unknowns, held)[0])
     poles = np.linalg.eigvals(jacobian[:, :size])
-    decays = abs(poles.real)[abs(poles.real) > ZERO_RATE * abs(poles).max()]
-    slowest = 1 / decays.min() if decays.size else 0.0
+    dead_time = float(algebra.layout.dead_times.max(initial=0))
+    modes = algebra.poles(point.states, point.unknowns, held) if dead_time else poles
+    decays = abs(modes.real)[abs(modes.real) > ZERO_RATE * abs(modes).max()]
+    slowest = max(1 / decays.min() if decays.size else 0.0, dead_time)
     horizon = horizon or _HORIZON * slowest or 1.0
     fastest = max(float(abs(poles).max()), 1 / horizon)
     widest = np.maximum(abs(disturbances.lower), abs(disturbances.upper))

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from backoff_fw_direct.ode_simulator import OdeSimulator
 
 _GLOBAL_ERROR = 10  # In tolerances, which bound only the error of one step.
-_REMEMBERED = 8  # Responses to signals. Each is asked for again, for its gradient or as a start.
+_REMEMBERED = 8  # Costly responses. Each is asked for again, for its gradient or as a start.
 
 
 class Scenarios:
@@ -37,7 +37,7 @@ class Scenarios:
         self._constant = self._box.having("constant") & (self._settings.transients and has_states)
         self._has_ramps = has_states and bool(np.isfinite(self._box.max_rate).any())
         self._settled = lru_cache(maxsize=_REMEMBERED)(self._settle_under)
-        self._remembered = lru_cache(maxsize=_REMEMBERED)(self._respond_to_table)
+        self._remembered = lru_cache(maxsize=_REMEMBERED)(self._respond_to_bytes)
 
     def is_plain_step(self, scenario: Array) -> bool:
         """Whether it is one jump from the operating point."""
@@ -48,35 +48,44 @@ class Scenarios:
         return scenario.ndim > 1 or (bool(self._constant.any()) and not self._has_ramps)
 
     def respond(self, point: OperatingPoint, scenario: Array) -> Trajectory:
-        if scenario.ndim == 1:
+        if scenario.ndim == 1 and not self._owner.has_delays:
             return self._respond(point, scenario)
-        return self._remembered(point, np.asarray(scenario, float).tobytes())
+        return self._remembered(point, np.asarray(scenario, float).tobytes(), scenario.shape)
 
-    def _respond_to_table(self, point: OperatingPoint, table: bytes) -> Trajectory:
-        return self._respond(point, np.frombuffer(table).reshape(-1, 1 + self._constant.size))
+    def _respond_to_bytes(
+        self, point: OperatingPoint, data: bytes, shape: tuple[int, ...]
+    ) -> Trajectory:
+        return self._respond(point, np.frombuffer(data).reshape(shape))
 
     def _respond(self, point: OperatingPoint, scenario: Array) -> Trajectory:
-        """An integrator must start afresh at each jump and corner."""
+        """An integrator must start afresh at each jump and corner, and as a jump leaves a line."""
         owner, beyond = self._owner, self._settings.beyond_horizon
-        signal, earlier = Signal.of(scenario, self._box), list[Piece]()
+        signal, earlier, knots = Signal.of(scenario, self._box), list[Piece](), list[float]()
         response = self._before(point, scenario, signal.values[0])
         values, time = response.start, 0.0
-        for start, slope, length in straight_pieces(signal):
+        tail = signal.values[-1], None, owner.scales.end if beyond else owner.scales.horizon
+        for knot, leg in zip(np.unique(signal.time), [*straight_pieces(signal), tail], strict=True):
+            start, slope, time_left = leg
             response = response.then(values, time, start, slope)
-            earlier.append(owner.follow(response, length, may_end_early=False))
-            values, time = earlier[-1].values[-1], length
-        response = response.then(values, time, signal.values[-1])
-        piece = owner.follow(response, owner.scales.end if beyond else owner.scales.horizon)
+            knots.append(knot)
+            while time := response.next_arrival(time_left):
+                earlier.append(owner.follow(response, time, may_end_early=False))
+                now = response.disturbance + response.slope * time
+                response = response.then(earlier[-1].values[-1], time, now, slope)
+                knots.append(response.began)
+                time_left -= time
+            earlier.append(owner.follow(response, time_left, may_end_early=leg is tail))
+            values, time = earlier[-1].values[-1], time_left
+        piece = earlier.pop()
         noise, is_rough = _GLOBAL_ERROR * owner.options.tolerance, owner.is_rough
         path = piece.path(owner.constraints, noise, is_rough=is_rough)
         path = response.with_ending(path, owner.scales, beyond)
         if not earlier:
             return path
-        knots = np.unique(signal.time)
-        return joined(earlier, path, knots, owner.constraints, noise, is_rough=is_rough)
+        return joined(earlier, path, np.array(knots), owner.constraints, noise, is_rough=is_rough)
 
     def _before(self, point: OperatingPoint, scenario: Array, first: Array) -> Response:
-        rest = Response.at_rest(self._owner.algebra, point, scenario, self._owner.swing)
+        rest = self._owner.at_rest(point, scenario)
         constants = np.where(self._constant, first, rest.disturbance)
         if np.array_equal(constants, rest.disturbance):
             return rest
@@ -85,12 +94,12 @@ class Scenarios:
         except SimulationError as error:
             error.disturbance = scenario
             raise
-        return evolve(rest, start=start, disturbance=constants)
+        return evolve(self._owner.at_rest(point, scenario, start), disturbance=constants)
 
     def _settle_under(self, point: OperatingPoint, constants: tuple[float, ...]) -> Array:
         """The disturbances creep to their values, so that the plant keeps to its branch."""
         owner, goal, end = self._owner, np.array(constants), self._owner.scales.end
-        ramp = Response.at_rest(owner.algebra, point, goal, owner.swing)
+        ramp = owner.at_rest(point, goal)
         ramp = evolve(ramp, slope=(goal - ramp.disturbance) / end, began=-3 * end)
         level = ramp.then(owner.integrate_until(ramp, end, False).values[-1], end, goal)
         path = owner.follow(level, end).path(owner.constraints, 0, is_rough=True)

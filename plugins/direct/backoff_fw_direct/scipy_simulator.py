@@ -10,6 +10,7 @@ import numpy as np
 from attrs import evolve
 
 from backoff_fw.api import Array, OperatingPoint, Trajectory, finite
+from backoff_fw_direct.delays.multistep import MethodOfSteps
 from backoff_fw_direct.ode_simulator import STEPS_IN_A_SEGMENT, AcceptedSteps, OdeSimulator
 from backoff_fw_direct.response import Response
 
@@ -38,13 +39,18 @@ class Scipy(OdeSimulator):
     def _steps(
         self, method: Any, response: Response, start: Array, span: tuple[float, float]
     ) -> AcceptedSteps:
-        size, algebra = response.point.states.size, self.algebra
+        size, tolerance = response.point.states.size, self.options.tolerance
         origin, swing, unknowns = response.point.states, response.swing[:size], start[size:]
+        lines = response.past and MethodOfSteps(response, span[0], tolerance, self.scales.fastest)
+        algebra = self.lines.algebra if lines else self.algebra
 
         def complete(time: float, scaled: Array) -> tuple[Array, Array, Array]:
-            states, held = origin + swing * scaled, response.held_at(time)
+            states, held = origin + swing * scaled, (lines or response).held_at(time)
             solved = algebra.solve(states, unknowns, held)
             return states, np.full(unknowns.size, np.nan) if solved is None else solved, held
+
+        def signals(time: float) -> Array:
+            return self.lines.signals(*complete(time, interpolants[-1](time)))[0]
 
         def rates(time: float, scaled: Array) -> Array:
             return np.asarray(algebra.evaluate(*complete(time, scaled))[0] / swing)
@@ -53,27 +59,36 @@ class Scipy(OdeSimulator):
             matrix = algebra.state_matrix(*complete(time, scaled))
             return finite(matrix * swing / swing[:, None])
 
-        times: list[float] = []
-        rows, interpolants, trouble = [], [], ""
-        tolerance = self.options.tolerance
-        first_step = max(_FIRST_STEP / self.scales.fastest, _LEAST_FIRST_STEP * span[0])
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            solver = method(
+        def solver_from(time: float, scaled: Array, until: float) -> Any:
+            first_step = max(_FIRST_STEP / self.scales.fastest, _LEAST_FIRST_STEP * time)
+            return method(
                 rates,
-                span[0],
-                (start[:size] - origin) / swing,
-                span[1],
-                first_step=min(first_step, span[1] - span[0]),
+                time,
+                scaled,
+                until,
+                first_step=min(first_step, until - time),
                 max_step=self.longest_step() if span[1] <= self.scales.horizon else np.inf,
                 rtol=tolerance,
                 atol=tolerance,
                 jac=jacobian,
             )
-            while solver.status == "running" and len(times) < STEPS_IN_A_SEGMENT:
+
+        times: list[float] = []
+        interpolants: list[Callable[[Any], Array]] = []
+        rows, trouble = [], ""
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+            solver = solver_from(span[0], (start[:size] - origin) / swing, span[1])
+            while solver.t < span[1] and len(times) < STEPS_IN_A_SEGMENT:
+                before = solver.t, solver.y.copy()
+                if solver.status == "finished":
+                    solver = solver_from(*before, span[1])
                 try:
                     trouble = solver.step() or ""
                 except ValueError:
                     trouble = "the rates give no number"
+                if lines and not trouble and lines.steps_over(solver.t):
+                    solver = solver_from(*before, (before[0] + solver.t) / 2)
+                    continue
                 states, unknowns, _ = complete(solver.t, solver.y)
                 row = np.concatenate([states, unknowns])
                 if trouble or not np.isfinite(row).all() or solver.t <= solver.t_old:
@@ -82,6 +97,8 @@ class Scipy(OdeSimulator):
                 times.append(solver.t)
                 rows.append(row)
                 interpolants.append(solver.dense_output())
+                if lines:
+                    lines.record(solver.t, signals)
         values = np.reshape(rows, (len(rows), start.size))
         return AcceptedSteps(np.array(times), values, trouble, interpolants)
 
@@ -96,7 +113,11 @@ class Scipy(OdeSimulator):
             if size == values.shape[1]:
                 return np.asarray(states)
             guesses = values[np.minimum(np.searchsorted(time, times), len(time) - 1), size:]
-            solved = list(map(self.algebra.solve, states, guesses, map(response.held_at, times)))
+            algebra, held = self.algebra, list(map(response.held_at, times))
+            if past := response.past:
+                algebra = past.lines.algebra
+                held = list(map(past.held, held, past.leaving(response.began, times)))
+            solved = list(map(algebra.solve, states, guesses, held))
             return np.hstack(
                 [states, [g if z is None else z for g, z in zip(guesses, solved, strict=True)]]
             )

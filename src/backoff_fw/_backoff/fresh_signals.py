@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from backoff_fw._arrays import Array, finite
+from backoff_fw._arrays import Array
 from backoff_fw._models.algebraic import Algebra
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.disturbances import Box, Signal
@@ -21,7 +21,7 @@ def fresh_signals(
 ) -> list[Array]:
     """Their tables. Steps and constants go along, at random corners."""
     held = algebra.hold(point, box.nominal)
-    poles = np.linalg.eigvals(finite(algebra.state_matrix(point.states, point.unknowns, held)))
+    poles = algebra.poles(point.states, point.unknowns, held)
     ringing = poles[poles.imag > _RINGS * abs(poles.real)]
     halves = np.pi / ringing[np.argsort(abs(ringing.real) / ringing.imag)][:_RESONANCES].imag
     rates = abs(poles).clip(1 / (_SLOWEST * horizon), 1 / (_QUICKEST * horizon))

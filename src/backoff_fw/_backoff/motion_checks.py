@@ -1,4 +1,4 @@
-"""Motions and sets that do not go with the rest of a study."""
+"""Motions, sets and dead times that do not go with the rest of a study."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from backoff_fw._backoff.outer_loop import has_surrogate
 from backoff_fw._backoff.set_checks import set_mistakes
 from backoff_fw._errors import Mistake
-from backoff_fw._models.layout import Motion, Variable
+from backoff_fw._models.layout import Motion, Variable, delay_key
 from backoff_fw._plugins.context import Context
 from backoff_fw._study.settings import BackoffSettings
 
@@ -23,6 +23,26 @@ def motion_mistakes(context: Context) -> Iterator[Mistake]:
     if disturbances.uncertainty and (lack := _lack(context, "uncertainty_sets", "searcher")):
         yield Mistake("model.uncertainty", lack)
     yield from set_mistakes(context)
+    if context.model.layout.dead_times.any():
+        yield from _of_dead_times(context)
+
+
+def _of_dead_times(context: Context) -> Iterator[Mistake]:
+    layout, settings = context.model.layout, context.settings_as(BackoffSettings)
+    key, longest = delay_key(layout), layout.dead_times.max()
+    if not layout.states.size and settings.transients:
+        message = (
+            "has a dead time, but a model without states has no response in time. Add a state,"
+        )
+        yield Mistake(key, f"{message} or write study.transients = false for steady states alone.")
+    elif not settings.beyond_horizon and longest >= (settings.horizon or np.inf):
+        context.warn(
+            f"A dead time of {longest:g} reaches past the horizon, and study.beyond_horizon is "
+            "false: what it passes on was not checked."
+        )
+    roles = [role for role in ("simulator", "analyzer") if context.has(role)]
+    if not context.has("approximator") and (lack := _lack(context, "delays", *roles)):
+        yield Mistake(key, f"has a dead time, and {lack}")
 
 
 def _of_disturbance(context: Context, variable: Variable, motion: Motion) -> Iterator[Mistake]:

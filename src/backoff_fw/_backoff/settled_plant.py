@@ -88,9 +88,8 @@ class SettledPlant:
         """
         layout, free = self._model.layout, self._is_free
         states, unknowns, _ = np.split(settled.root, np.cumsum([free.size, layout.unknowns.size]))
-        matrix = finite(self._algebra.state_matrix(states, unknowns, settled.held))
-        poles = np.linalg.eigvals(matrix[free][:, free])
-        poles = poles[np.argsort(abs(poles))][self.steady.imbalances.numel() :]
+        poles = self._algebra.poles(states, unknowns, settled.held)
+        poles = poles[np.argsort(abs(poles))][self.steady.imbalances.numel() + np.sum(~free) :]
         return float(np.max(poles.real + damping * abs(poles.imag), initial=-np.inf))
 
     def copy(self, unknowns: Any, held: Any) -> SettledCopy:

@@ -106,7 +106,7 @@ class _StepVerifier:
 
     def run(self, known: Sequence[Array]) -> Verification:
         context, point = self._context, self._point
-        regularized = context.counts["regularized_simulations"]
+        layout, regularized = context.model.layout, context.counts["regularized_simulations"]
         box, is_listed = self._box, self._free.size <= MAX_LISTED_DISTURBANCES
         corners = box.corners() if is_listed else box.random_corners(self._rng, RANDOM_CORNERS)
         if box.uncertainty and is_listed:  # No list holds all of a set's extreme points.
@@ -143,11 +143,12 @@ class _StepVerifier:
                 "a fresh gradient search" + ", over signals too" * bool(signals),
                 f"the tightest cases again in SciPy (the two agree to {gap:.0e} of the limit)",
                 *(["the eigenvalues at rest"] if point.states.size else []),
+                *["all of it with the true dead times"] * bool(layout.dead_times.any()),
                 *[_REGULARIZED] * (context.counts["regularized_simulations"] > regularized),
             ),
             warnings=[
                 *(_warning(ending, sorted(names)) for ending, names in self._restless.items()),
-                *unbounded_warnings(context.model.layout, cases),
+                *unbounded_warnings(layout, cases),
             ],
             details={"simulator_gap": gap},
         )

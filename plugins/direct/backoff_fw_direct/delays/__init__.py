@@ -1,0 +1,1 @@
+"""Simulation with true dead times."""
