@@ -23,6 +23,7 @@ nav:
   - tutorial.md
   - Guide:
       - guide/studies.md
+      - guide/loops.md
       - guide/python.md
       - guide/reports.md
       - guide/sweeps.md

@@ -31,6 +31,7 @@ from backoff_fw._models.algebraic import Algebra as Algebra
 from backoff_fw._models.compiled import Compiled as Compiled
 from backoff_fw._models.layout import Constraint as Constraint
 from backoff_fw._models.layout import Layout as Layout
+from backoff_fw._models.layout import PidLoop as PidLoop
 from backoff_fw._models.layout import Variable as Variable
 from backoff_fw._models.layout import Variables as Variables
 from backoff_fw._models.model import ExplicitModel as ExplicitModel

@@ -28,12 +28,13 @@ LABELS = (".unit", ".time_unit", ".input_output")
 NAMES = {"parameters": "k", "decisions": "u", "inputs": "v", "disturbances": "w", "states": "side"}
 NAMES |= {"unknowns": "seen", "outputs": "y", "definitions": "level", "constraints": "rim"}
 NAMES |= {"channels": "y", "y": "v", "gain_error": "e", "variants": "other"}
-NAMES |= {"uncertainty": "calm"}
+NAMES |= {"uncertainty": "calm", "loops": "trim"}
 VALUES = {"min": -0.1, "max": 1.5, "nominal": 0.1, "size": 2, "delay": 1, "max_move": 0.1}
 VALUES |= {"rate": "-2 - side", "equation": "seen == 2*y", "value": "2*y", "rim": "y <= 1.5"}
 VALUES |= {"level": "1.2*y", "maximize": "2*u", "C": [[1.2], [1]], "states": ["other"], "format": 2}
 VALUES |= {"D": [[0.1, 0, 0], [0, 0, 0]], "calm": "w <= 0.1"}
 VALUES |= {"setpoints": [{}], "windows": {"y": [1]}, "native": {}}
+VALUES |= {"reset_time": 2, "derivative_time": 1}
 VALUES |= {"time_limit": 1e4, "prediction_horizon": 3, "coefficients": 10, "sample_time": 0.5}
 VALUES |= {
     "other": {"title": "x"},

@@ -6,8 +6,10 @@ import casadi as ca
 import numpy as np
 from attrs import evolve, frozen
 
-from backoff_fw.api import Expression, Figures, Mistake, Variable, Variables, option
+from backoff_fw.api import Expression, Figures, Mistake, Scope, Variable, Variables, option
 from backoff_fw_models.base import TableModel
+from backoff_fw_models.closed_loops import close_loops
+from backoff_fw_models.loops import LoopTable, PidLaw, loop_output, loop_variables
 from backoff_fw_models.tables import ModelTable, Output, VariableTable, read_variables
 
 
@@ -36,6 +38,7 @@ class OdeTable(ModelTable):
     states: dict[str, State] = option({}, doc="What changes at a rate.")
     unknowns: dict[str, Unknown] = option({}, doc="What follows at once from an equation.")
     outputs: dict[str, OdeOutput] = option({}, doc="What is controlled; by default the states.")
+    loops: dict[str, LoopTable] = option({}, doc="PID loops, each named after its output.")
     sample_time: float | None = option(None, above=0, doc="The time between an input's moves.")
 
 
@@ -57,14 +60,7 @@ class OdeModel(TableModel):
         if not options.outputs:
             outputs = Variables(Variable(x.name, size=x.size, unit=x.unit) for x in states)
         states, outputs = self._share_limits(states, outputs)
-        scope = self.begin(
-            states=states, unknowns=unknowns, outputs=outputs, sample_time=options.sample_time
-        )
-        valued = {n: o.value for n, o in options.outputs.items() if o.value not in (None, n)}
-        scope.define(
-            {f"model.definitions.{n}": text for n, text in options.definitions.items()}
-            | {f"model.outputs.{n}": text for n, text in valued.items() if text is not None}
-        )
+        scope, laws = self._define(states, unknowns, outputs)
         rates = [
             scope.value(options.states[x.name].rate, f"model.states.{x.name}.rate", x.size or 1)
             for x in states
@@ -78,9 +74,43 @@ class OdeModel(TableModel):
         values = (
             [scope.value(y.name, f"model.outputs.{y.name}", y.size or 1) for y in outputs]
             if options.outputs
-            else [scope.symbols.states]
+            else [scope.symbols.states[: states.size, :]]
         )
+        rates += [rate for law in laws for rate in law.rates]
+        residuals += [law.output - law.clipped for law in laws]
+        for law in () if scope.mistakes else laws:
+            for key, message in law.mistakes():
+                scope.report(f"{law.key}.{key}", message)
         self.complete(rates, ca.vertcat(*values), residuals)
+        if laws:
+            self._layout, self._equations = close_loops(self, scope.symbols, laws)
+
+    def _define(
+        self, states: Variables, unknowns: Variables, outputs: Variables
+    ) -> tuple[Scope, list[PidLaw]]:
+        """The scope with every name. It is made again if a loop turns out to be a vector."""
+        options, loops = self.options, self.options.loops
+        valued = {n: o.value for n, o in options.outputs.items() if o.value not in (None, n)}
+        sizes = {name: loop.size for name, loop in loops.items()}
+        while True:
+            more_states, more_unknowns = loop_variables(loops, sizes)
+            scope = self.begin(
+                states=Variables([*states, *more_states]),
+                unknowns=Variables([*unknowns, *more_unknowns]),
+                outputs=outputs,
+                sample_time=options.sample_time,
+            )
+            for name in loops:
+                scope.bind(name, loop_output(scope, name), f"model.loops.{name}")
+            scope.define(
+                {f"model.definitions.{n}": text for n, text in options.definitions.items()}
+                | {f"model.outputs.{n}": text for n, text in valued.items() if text is not None}
+            )
+            laws = [PidLaw(scope, name, loop) for name, loop in loops.items()]
+            wider = {law.name: law.widest for law in laws if law.widest > 1 and not sizes[law.name]}
+            if not wider:
+                return scope, laws
+            sizes |= wider
 
     def _share_limits(self, states: Variables, outputs: Variables) -> tuple[Variables, Variables]:
         """A state's limits are no range for a solver. The output of its name, if any, gets them."""

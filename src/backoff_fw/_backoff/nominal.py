@@ -11,6 +11,7 @@ from attrs import evolve
 from backoff_fw._arrays import Array, distinct
 from backoff_fw._backoff.infeasibility import least_violation
 from backoff_fw._backoff.nominal_program import EQUAL_COST, NominalProgram, no_optimum
+from backoff_fw._backoff.resting_loops import is_saturated
 from backoff_fw._backoff.steady_program import SteadyProgram
 from backoff_fw._backoff.survey import Sample, Survey
 from backoff_fw._errors import SimulationError, StudyError
@@ -64,6 +65,8 @@ class NominalSearch:
                 "Other guesses and decisions gave none either. Check that equation, or give "
                 "guesses nearer to where the plant runs. A state that never rests needs `initial` "
                 "in place of its `guess`."
+            ) + " A loop may need more than its min and max allow." * bool(
+                context.model.layout.loops
             )
             raise StudyError.at(error.key, f"{error}. {advice}") from None
         self.survey = Survey(context)
@@ -77,6 +80,9 @@ class NominalSearch:
         elif found.point is None:
             again = self.best_from(self._starts(_LAST_SAMPLES))
             found = again if again.point or found.status == "infeasible" else found
+        # A set point out of reach moves nothing, so a search stops there as if at an optimum.
+        layout = self._context.model.layout
+        self.optima[1:] = [point for point in self.optima[1:] if not is_saturated(layout, point)]
         if found.point is None:
             self._programs[0].check_guess()
         elif len(self.optima) > 1:

@@ -11,6 +11,7 @@ from attrs import evolve
 
 from backoff_fw._arrays import Array
 from backoff_fw._backoff.claim import holds_against
+from backoff_fw._backoff.resting_loops import loop_values, saturation_warnings
 from backoff_fw._backoff.verification import NEARLY_BINDING, PASSING_VIOLATION, Verification
 from backoff_fw._backoff.worst_point import WorstPoint
 from backoff_fw._errors import SimulationError, TimeLimitError
@@ -39,6 +40,7 @@ def backoff_values(
     point = None if infeasible else (check and check.point) or candidate.point
     cost = layout.sense * (point.objective - nominal.objective) if point and nominal else None
     cases = (check and check.worst_cases) or candidate.worst_cases
+    named: list[Any] = [*layout.decisions, *layout.disturbances, *layout.loops]
     found = {
         "nominal": point_values(layout, nominal),
         "backoff": point_values(layout, point),
@@ -47,10 +49,12 @@ def backoff_values(
         "verification": _verification(check),
         "holds_against": holds_against(context),
         "maximize": layout.maximize,
-        "units": {v.name: v.unit for v in (*layout.decisions, *layout.disturbances) if v.unit},
+        "units": {v.name: v.unit for v in named if v.unit},
         "trajectories": _trajectories(context, nominal, check) if check else [],
         **candidate.details,
     }
+    for warning in saturation_warnings(found["backoff"]):
+        context.warn(warning)
     if infeasible:
         found |= {"proven": candidate.proven, "flexibility_index": None if nominal else 0.0}
     return found
@@ -66,6 +70,8 @@ def point_values(layout: Layout, point: OperatingPoint | None) -> dict[str, Any]
         "decisions": layout.decisions.by_name(point.decisions),
         "states": layout.states.by_name(point.states) | unknowns,
     }
+    if layout.loops:
+        found["loops"] = loop_values(layout, point)
     if isinstance(point, WorstPoint):
         found["nominal_objective"] = point.nominal_objective
         found["worst_case"] = point.case and _case(layout, point.case)

@@ -11,6 +11,7 @@ from attrs import evolve
 from backoff_fw._backoff import design_summary, motion_summary
 from backoff_fw._backoff.claim import saved_claim
 from backoff_fw._backoff.design_summary import some_names, some_values
+from backoff_fw._backoff.resting_loops import loop_table
 from backoff_fw._backoff.result_keys import LONG_AFTER
 from backoff_fw._backoff.verification import PASSING_VIOLATION
 from backoff_fw._summary import Chart, Note, Series, Summary, Table, show
@@ -25,7 +26,7 @@ _MAX_BARS = 15  # Limits that fit a figure.
 def summarize(result: Mapping[str, Any]) -> Summary:
     tightest = _tightest(result)
     blocks: list[Table | Note] = [_decisions(result), _limits(result, tightest)]
-    blocks += [table for table in [motion_summary.costs(result)] if table.rows]
+    blocks += [table for table in (loop_table(result), motion_summary.costs(result)) if table.rows]
     blocks += design_summary.blocks(result, [e for e in tightest if _binds(e)] or tightest[:1])
     limits_by_case: dict[str, list[str]] = {}
     for entry in [e for e in tightest if _binds(e) and e["time"] != 0] or tightest[:1]:

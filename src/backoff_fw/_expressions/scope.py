@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import graphlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from itertools import pairwise
 from typing import Any
 
@@ -18,7 +18,7 @@ from backoff_fw._expressions.delays import DelayLines
 from backoff_fw._expressions.evaluation import InTime, check_sizes, evaluate, lookup
 from backoff_fw._expressions.functions import argument_names, embed
 from backoff_fw._expressions.parser import NAME, ExpressionError, parse
-from backoff_fw._models.layout import Constraint, Layout, Variable, Variables
+from backoff_fw._models.layout import LOOP_PART, Constraint, Layout, Variable, Variables
 from backoff_fw._models.symbols import Symbols
 from backoff_fw._study.schema import Expression
 
@@ -54,7 +54,8 @@ class Scope:
         for role in ("states", "unknowns", "decisions", "inputs", "disturbances"):
             variables: Variables = getattr(layout, role)
             for name, span in variables.spans.items():
-                self.bind(name, getattr(self.symbols, role)[span], f"model.{role}.{name}")
+                if not LOOP_PART.fullmatch(name):
+                    self.bind(name, getattr(self.symbols, role)[span], f"model.{role}.{name}")
 
     def __contains__(self, name: str) -> bool:
         return name in self._keys
@@ -90,9 +91,19 @@ class Scope:
             if name not in self._values:
                 self._broken.add(name)
 
-    def value(self, expression: Expression, key: str, size: int | None = None) -> Any:
-        """An expression as a column; of `size` elements, if that is given."""
-        with self._at(key):
+    def value(
+        self,
+        expression: Expression,
+        key: str,
+        size: int | None = None,
+        *,
+        as_measured: bool = False,
+    ) -> Any:
+        """An expression as a column; of `size` elements, if that is given.
+
+        `as_measured`, each output that it names comes after its measurement delay.
+        """
+        with self._at(key), self._measuring(expression) if as_measured else nullcontext():
             return _sized(self._plain(expression), size)
         return ca.SX.zeros(size or 1)
 
@@ -142,6 +153,28 @@ class Scope:
             self.report(key, str(error))
         except _AlreadyReported:
             pass
+
+    @contextmanager
+    def _measuring(self, expression: Expression) -> Iterator[None]:
+        """Only the elements that are read get a dead time, as each one costs."""
+        now, names = self._values, self._names_in(expression) & self._values.keys()
+        late = [y for y in self.layout.outputs if y.name in names and np.any(y.delay)]
+        late = [y for y in late if np.size(y.delay) in (1, now[y.name].numel())]
+        marks = {y.name: ca.SX.sym(y.name, now[y.name].numel()) for y in late}
+        read = ca.vertcat(*marks.values())
+        if late and isinstance(expression, str):
+            in_time: InTime = {"steady": lambda x: ca.SX.zeros(x.shape), "delay": lambda x, _: x}
+            with suppress(ExpressionError):  # It is reported when the expression is compiled.
+                read = evaluate(parse(expression)[0][0], now | marks, in_time)
+        seen = {}
+        for y in late:
+            times = np.multiply(y.delay, ca.which_depends(read, marks[y.name], 1, False))
+            seen[y.name] = self._delay(now[y.name], ca.SX(times))
+        self._values = now | seen
+        try:
+            yield
+        finally:
+            self._values = now
 
     def _claim(self, name: str, key: str) -> bool:
         if name in self._keys:

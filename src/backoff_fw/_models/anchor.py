@@ -35,9 +35,11 @@ class AnchorSearch:
     def __init__(self, roots: Roots, layout: Layout, guess: Array) -> None:
         self._roots, self._guess = roots, guess
         self._ranges = layout.decisions
-        # A guess of zero says nothing, and nor does the one that a delayed signal is given.
+        # A guess of zero says nothing, and nor does one that a delayed signal or a loop is given.
         self._is_meant = guess != 0
         self._is_meant[layout.states.size + np.flatnonzero(layout.dead_times)] = False
+        is_given = np.r_[layout.states.stack("has_nominal"), layout.unknowns.stack("has_nominal")]
+        self._is_meant[np.flatnonzero(is_given == 0)] = False
         # Not the study's seed: a model has the same steady states in every study.
         self._rng = np.random.default_rng(0)
 

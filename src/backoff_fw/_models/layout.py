@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any, Literal, TypeAlias
@@ -16,6 +17,7 @@ from backoff_fw._study.schema import Figures
 
 Motion: TypeAlias = Literal["step", "any", "constant"]
 
+LOOP_PART = re.compile(r"(.+) \((reset|filter|output)\)")  # A variable that a PID loop adds.
 _WIDEST_RANGE = 1e4  # In values. A range that is written wider is only meant to be out of the way.
 _SOLVERS_ZERO = 1e-8  # Of a range. What a solver leaves of a zero says nothing of a value's size.
 
@@ -166,6 +168,22 @@ class Constraint:
     unit: str = field(default="", kw_only=True)
 
 
+@frozen(eq=False)
+class PidLoop:
+    """A loop within a model's equations, for what a result says of it.
+
+    It `reads` these outputs, each after its measurement delay. `at_rest` is a CasADi function of
+    an operating point's rest and decisions. Its columns are the loop's output, its measure, its
+    set point, and the output that it would have without limits. Its variables have names such
+    as `steam (reset)`, which no expression can read.
+    """
+
+    name: str
+    at_rest: Any = field(kw_only=True)
+    reads: frozenset[str] = field(default=frozenset(), kw_only=True)
+    unit: str = field(default="", kw_only=True)
+
+
 @frozen(kw_only=True)
 class Layout:
     """What a model's vectors mean.
@@ -187,6 +205,7 @@ class Layout:
     sample_time: float | None = None
     time_unit: str = ""
     worst_objective: bool = False
+    loops: tuple[PidLoop, ...] = ()
 
     @property
     def has_recourse(self) -> bool:

@@ -14,7 +14,7 @@ from backoff_fw._errors import SimulationError
 from backoff_fw._models.anchor import Anchor, AnchorSearch
 from backoff_fw._models.compiled import Compiled
 from backoff_fw._models.integrators import open_directions
-from backoff_fw._models.layout import Layout
+from backoff_fw._models.layout import LOOP_PART, Layout
 from backoff_fw._models.roots import Roots
 from backoff_fw._models.symbols import Values
 
@@ -157,10 +157,11 @@ class SteadyStates:
 
 def equation_key(layout: Layout, row: int) -> tuple[str, str]:
     """The study key and the words for a row of the rates, followed by the residuals."""
+    label = (*layout.states.labels, *layout.unknowns.labels)[row]
+    if part := LOOP_PART.match(label):
+        return f"model.loops.{part[1]}", f"the loop {part[1]}"
     if row < layout.states.size:
-        label = layout.states.labels[row]
         return f"model.states.{label.partition('[')[0]}", f"the rate of {label}"
-    label = layout.unknowns.labels[row - layout.states.size]
     if layout.dead_times[row - layout.states.size]:
         return "model", f"the signal of {label}"
     return f"model.unknowns.{label.partition('[')[0]}", f"the equation of {label}"

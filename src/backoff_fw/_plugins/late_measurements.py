@@ -17,13 +17,20 @@ def late_loops(model: Model) -> list[str]:
         for output in model.layout.outputs
         if model.layout.states.size
         and np.any(output.delay)
+        and output.name not in read_by_loops(model)
         and _may_be_fed_back(model, output.name)
     ]
 
 
+def read_by_loops(model: Model) -> set[str]:
+    """The outputs whose measurement delays the model's PID loops have in the equations."""
+    return {name for loop in model.layout.loops for name in loop.reads}
+
+
 def _may_be_fed_back(model: Model, name: str) -> bool:
     """Equations do not say which of their terms are a controller, so this goes by signs."""
-    equations = (key for key in model.keys_read if key.endswith((".rate", ".equation")))
+    equations = [key for key in model.keys_read if key.endswith((".rate", ".equation"))]
+    equations += [key for key in model.keys_read if key.startswith("model.loops.")]
     read = read_from(model.keys_read, equations)
     own = read_from(model.keys_read, [f"model.outputs.{name}"])
     if read & {f"model.outputs.{name}", f"model.definitions.{name}"}:

@@ -14,7 +14,7 @@ from backoff_fw._models.dependence import moves, reaches, read_from
 from backoff_fw._models.model import Model
 from backoff_fw._models.uncertainty import joined
 from backoff_fw._plugins.context import Run
-from backoff_fw._plugins.late_measurements import late_loops
+from backoff_fw._plugins.late_measurements import late_loops, read_by_loops
 from backoff_fw._plugins.method import MODEL_FEATURES, Method
 from backoff_fw._study.settings import BackoffSettings
 
@@ -110,12 +110,14 @@ def note_unused_control(run: Run, model: Model, uses: Container[str]) -> None:
     elif late:
         message = (
             f"cannot be used by the method '{name}', and the equations seem to act on this output: "
-            "a loop that is safe without its delay may be unstable with it. Write the delay into "
-            "the equations, as a chain of lags, or remove the key if no loop in them sees it."
+            "a loop that is safe without its delay may be unstable with it. Write delay(x, time) "
+            "where the equations read it, or name the output in the `measure` of a loop in "
+            "[model.loops]. Remove the key if no loop sees it."
         )
         raise StudyError(*(Mistake(key, message) for key in late))
     else:
-        run.leave_out(_written(run, *_MEASUREMENTS), why)
+        keys, read = _written(run, *_MEASUREMENTS), read_by_loops(model)
+        run.leave_out([key for key in keys if key.split(".")[2] not in read], why)
         run.leave_out(_idle_names(model, uses, "model.outputs."), why)
 
 
@@ -176,7 +178,7 @@ def _idle_names(model: Model, uses: Container[str], *tables: str) -> list[str]:
     roots += [
         f"model.outputs.{name}"
         for name, span in outputs.spans.items()
-        if "measurements" in uses or limited[span].any()
+        if "measurements" in uses or limited[span].any() or name in read_by_loops(model)
     ]
     read = read_from(model.keys_read, roots)
     return [key for key in model.keys_read if key.startswith(tables) and key not in read]

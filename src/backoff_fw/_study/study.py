@@ -110,6 +110,10 @@ def _assign(tables: dict[str, Any], key: str, value: Any) -> None:
             parent = ".".join(parents[: depth + 1])
             raise StudyError.at(key, f"cannot be set, as {parent} is not a table. Set {parent}.")
         table = inner
+    is_removal = value is False and not isinstance(table.get(last, False), bool)
+    if is_removal and len(parents) > 1 and parents[0] == "model":
+        del table[last]  # TOML has no word for nothing.
+        return
     table[last] = _copy_tables(value) if isinstance(value, Mapping) else value
 
 
