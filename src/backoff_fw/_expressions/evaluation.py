@@ -16,6 +16,7 @@ from backoff_fw._expressions.parser import ExpressionError, Node
 from backoff_fw._expressions.piecewise import (
     Condition,
     all_of,
+    as_kink,
     comparison,
     interpolated,
     negation,
@@ -144,7 +145,9 @@ def _if_else(node: Node, value_of: Callable[[Node], Any], has_name_not: bool) ->
             own.append(turned(condition(operand, before + own)))
         return turned(all_of(own))
 
-    holds = condition(node.operands[0], [])
+    holds, signs = condition(node.operands[0], []), node.operands[0].signs
+    if len(signs) == 1 and (kink := as_kink(parts[2], signs[0], parts[3], *branches)) is not None:
+        return kink
     return holds(only_where(holds, branches[0]), only_where(negation(holds), branches[1]))
 
 

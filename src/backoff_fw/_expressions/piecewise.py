@@ -10,10 +10,11 @@ import numpy as np
 
 from backoff_fw._arrays import flat
 from backoff_fw._expressions.parser import ExpressionError
-from backoff_fw._models.instructions import Apply, operations, replay
+from backoff_fw._models.instructions import Apply, function_of, is_linear, operations, replay
 
 MAX_TABLE_POINTS = 1000
 MAX_CORNERS = 20_000  # Of one `interp` of a vector. Every corner is worked out at every evaluation.
+_ROUNDING = 1e-14  # Of a coefficient: what is left where 2*y - 1.6 stands for 2*(y - 0.8).
 
 Condition: TypeAlias = Callable[[Any, Any], Any]
 """Gives its first argument where it holds, and its second elsewhere."""
@@ -49,6 +50,11 @@ def interpolated(x: Any, xs: Any, ys: Any) -> Any:
             f"xs[{at}] = {points[at]:g}. {fix}"
         )
 
+    if ys.is_constant():  # A point within a level stretch is no corner.
+        rises = np.diff(flat(ca.DM(ys))) != 0
+        kept = np.flatnonzero(np.r_[True, rises[:-1] | rises[1:], True])
+        points, ys, widths = points[kept], ys[kept.tolist()], np.diff(points[kept])
+
     def at_one(element: Any) -> Any:
         reached = ca.fmin(element, points)
         passed = ca.vertcat(1, (reached[1:] - reached[:-1]) / widths, 0)
@@ -61,6 +67,35 @@ def comparison(left: Any, sign: str, right: Any) -> Condition:
     low, high = (left, right) if sign.startswith("<") else (right, left)
     holds = low <= high if sign.endswith("=") else low < high
     return lambda then, otherwise: ca.densify(ca.if_else(holds, then, otherwise))
+
+
+def as_kink(left: Any, sign: str, right: Any, then: Any, otherwise: Any) -> Any:
+    """The choice as a `max`, which more methods take; or None unless that is the same.
+
+    It is where the branches differ by a multiple of the gap between the sides, as over a weir.
+    """
+    gap = right - left if sign.startswith("<") else left - right
+    zeros = ca.SX.zeros((gap + then + otherwise).shape)
+    function = function_of(ca.vertcat(gap + zeros, then - otherwise + zeros))
+    terms = function.sx_in(0).nonzeros()
+
+    def rule(operation: int, operands: list[Any], apply: Apply) -> list[Any]:
+        results = apply(operands)
+        if is_linear(operation, [not operand.is_constant() for operand in operands]):
+            return results
+        terms.extend(ca.SX.sym("term") for _ in results)
+        return terms[-len(results) :]
+
+    (sums,), column = replay(function, [terms[:]], rule), ca.vertcat(ca.SX(0, 1), *terms)
+    affine = ca.horzcat(ca.jacobian(sums, column), ca.substitute(sums, column, 0 * column))
+    gaps, differences = np.vsplit(ca.evalf(affine).full(), 2)
+    if not np.isfinite([gaps, differences]).all() or not gaps[:, :-1].any(axis=1).all():
+        return None
+    leading = np.arange(len(gaps)), abs(gaps[:, :-1]).argmax(axis=1)
+    factors = differences[leading] / gaps[leading]
+    if not np.allclose(differences, factors[:, None] * gaps, rtol=_ROUNDING, atol=0):
+        return None
+    return otherwise + factors * ca.fmax(gap, 0)
 
 
 def all_of(conditions: Sequence[Condition]) -> Condition:
@@ -92,8 +127,7 @@ def only_where(condition: Condition, value: Any) -> Any:
 
 
 def _cut_off(taken: Any, value: Any) -> Any:
-    symbols = ca.vertcat(ca.SX(0, 1), *ca.symvar(value))
-    function = ca.Function("branch", [symbols], [value])
+    function = function_of(value)
     if taken.is_constant() or operations(function).isdisjoint(_PARTIAL):
         return value
 
@@ -107,7 +141,7 @@ def _cut_off(taken: Any, value: Any) -> Any:
         inside = [o if o.is_constant() else ca.if_else(taken, o, 0) for o in operands]
         return [ca.if_else(taken, result, 0) for result in apply(inside)]
 
-    return replay(function, [symbols.nonzeros()], rule)[0]
+    return replay(function, [function.sx_in(0).nonzeros()], rule)[0]
 
 
 def _is_natural(exponent: float) -> bool:

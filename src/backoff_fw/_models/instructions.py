@@ -19,6 +19,24 @@ Rule: TypeAlias = Callable[[int, list[Any], Apply], list[Any]]
 """From an instruction's code, its operands and its own `Apply`, to the results that replace it."""
 
 
+_SUMS = {ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE, ca.OP_ASSIGN}
+
+
+def function_of(column: Any) -> Any:
+    """Of its own symbols, which `sx_in(0)` gives back. Equal parts of it are one instruction."""
+    symbols = ca.vertcat(ca.SX(0, 1), *ca.symvar(column))
+    return ca.Function("column", [symbols], [ca.densify(column)], {"cse": True})
+
+
+def is_linear(operation: int, varies: Sequence[bool]) -> bool:
+    """In those of its operands that vary."""
+    return (
+        operation in _SUMS
+        or (operation == ca.OP_MUL and not all(varies))
+        or (operation == ca.OP_DIV and not varies[1])
+    )
+
+
 def operations(function: Any) -> set[int]:
     """The codes of a function's instructions."""
     return set(map(function.instruction_id, range(function.n_instructions())))

@@ -18,12 +18,11 @@ from attrs import define
 
 from backoff_fw._arrays import Array, or_one
 from backoff_fw._models.compiled import Compiled
-from backoff_fw._models.instructions import Apply, replay, spans
+from backoff_fw._models.instructions import Apply, is_linear, replay, spans
 from backoff_fw._models.layout import Layout
 from backoff_fw._models.symbols import Symbols
 
 _SUMS = {ca.OP_ADD, ca.OP_SUB}
-_SCALINGS = {ca.OP_NEG, ca.OP_TWICE, ca.OP_ASSIGN}
 _COMPARISONS = {ca.OP_LT, ca.OP_LE}
 _MAX_ARGUMENTS = 3  # Of a function that can only be called. Each one doubles the calls.
 
@@ -107,8 +106,8 @@ class _Grids:
         ):
             grid = min(moving, key=lambda operand: operand.exact is not None).grid
             ends = self._at_ends(grid, operands, apply)
-            exact = None
-            if all(o.exact is not None for o in moving) and _is_linear(operation, operands):
+            exact, varies = None, [isinstance(operand, _Function) for operand in operands]
+            if all(o.exact is not None for o in moving) and is_linear(operation, varies):
                 exact = apply([*map(self.value, operands)])[0]
             return [_Function(grid, p, list(e), exact) for p, *e in zip(plain, *ends, strict=True)]
         grids = list({operand.grid: None for operand in moving})
@@ -132,12 +131,3 @@ class _Grids:
 
 def _at_end(grid: _Grid, operands: list[Any], end: int) -> list[Any]:
     return [o.ends[end] if isinstance(o, _Function) and o.grid is grid else o for o in operands]
-
-
-def _is_linear(operation: int, operands: list[Any]) -> bool:
-    is_moving = [isinstance(operand, _Function) for operand in operands]
-    return (
-        operation in _SUMS | _SCALINGS
-        or (operation == ca.OP_MUL and not all(is_moving))
-        or (operation == ca.OP_DIV and not is_moving[1])
-    )
