@@ -72,6 +72,7 @@ from backoff_fw._solvers.problems import Solution as Solution
 from backoff_fw._solvers.solver import Solver as Solver
 from backoff_fw._solvers.solver import SolverOptions as SolverOptions
 from backoff_fw._study.matrices import in_order as in_order
+from backoff_fw._study.schema import Column as Column
 from backoff_fw._study.schema import Expression as Expression
 from backoff_fw._study.schema import Figures as Figures
 from backoff_fw._study.schema import Matrix as Matrix

@@ -1,12 +1,14 @@
 import math
 
+import casadi as ca
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import ode_study
 
-from backoff_fw import Registry, StudyError, check, run
+from backoff_fw import Registry, Study, StudyError, check, run
+from backoff_fw._plugins.portable import portable
 
 REGISTRY = Registry()
 PARAMETERS = {"a": [1, 2, 4], "lambda": 2, "in": 3, "E": 5, "S": 7, "I": 11, "exp": 13, "θ": 17}
@@ -72,6 +74,74 @@ def test_steady_is_the_value_at_the_operating_point():
     )
     equations = check(study).model.equations
     assert float(equations(3, [], 0, [], 0.25, 1)[2]) == pytest.approx(2 * (3 - 1) + 0.25 - 1)
+
+
+@pytest.mark.parametrize(
+    ("expression", "message"),
+    [
+        ("interp(u, [1, 3, 2], a)", r"xs\[2\] = 2 follows xs\[1\] = 3. Sort"),
+        ("interp(u, [1, 2, 2], a)", "for a jump, use if_else"),
+        ("interp(u, a, [1, 2])", "3 xs and 2 ys"),
+        ("interp(1, a*u, a)", "constant points"),
+        ("if_else(u == 1, 1, 0)", "Write a range"),
+        ("if_else(u and E > 1, 1, 0)", "needs a comparison"),
+        ("if_else(E > 1, log(-E), 0)", "NaN"),
+        ("if_else(a > u, [1, 2], 0)", "sizes"),
+        ("2*(u > 1)", "in place of a number"),
+        ("if_else(" * 101 + "u" + " > 0, 1, 0)" * 101, "limit of 100"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_refusals(expression, message):
+    with pytest.raises(StudyError, match=f"model.objective.maximize: .*{message}"):
+        value_of(expression)
+
+
+def test_the_new_words_are_still_names():
+    names = {"and": 1, "or": 2, "not": 4, "sign": 8, "interp": 16}
+    study = ode_study(parameters=names, maximize="(not - and) + sign(or)*max(not, sign + interp)")
+    model = check(study).model
+    assert float(model.equations(*model.layout.guesses)[3]) == 27
+
+
+def test_the_branch_not_taken_leaves_the_derivatives_alone():
+    rate = "if_else(y > 0 and log(y) < 1, u*root/y, y**3*u)"
+    study = ode_study(definitions={"root": "sqrt(y)"}, states={"y": {"guess": 1, "rate": rate}})
+    model = check(study).model
+    s, _ = model.symbolic()
+    for equations in (model.equations, model._guarded):
+        hessian, gradient = ca.hessian(equations(*s)[0], ca.vertcat(s.states, s.decisions))
+        found = ca.Function("f", list(s), [gradient, hessian])(-2, [], 5, [], 0, 0)
+        assert ca.horzcat(*found).full().tolist() == [[60, -60, 12], [-8, 12, 0]]
+
+
+def test_a_condition_or_table_does_not_hide_what_is_no_number():
+    for expression in ("if_else(log(-u) > 0, 1, 2)", "interp(log(-u), a, a)"):
+        assert math.isnan(value_of(expression))
+
+
+def test_a_table_from_a_file(tmp_path):
+    (tmp_path / "valve.csv").write_text("flow;lift\n0;0\n4,5;0,25\n14;1\n")
+    files = {"xs": "valve.csv:lift", "ys": "valve.csv:flow"}
+    tables = ode_study(parameters=files, maximize="interp(u/4, xs, ys)").tables
+    study = Study(tables, path=tmp_path / "study.toml")
+    model = check(study).model
+    assert float(model.equations(*model.layout.guesses)[3]) == 2.25
+    assert portable(study, REGISTRY).tables["model"]["parameters"]["xs"] == [0, 0.25, 1]
+    for name, message in (("valve.csv", "Pick one"), ("valve.csv:lfit", "'lift'")):
+        with pytest.raises(StudyError, match=f"model.parameters.xs: .*{message}"):
+            check(study.with_values({"model.parameters.xs": name}))
+
+
+@pytest.mark.parametrize("outputs", [{}, {"y": {"max": 1}}, {"twice": {"value": "2*y"}}])
+def test_limits_on_a_state_count_once(outputs):
+    state = {"guess": 0.5, "rate": "u + w - y", "min": 0.1, "max": 1}
+    study = ode_study(states={"y": state}, constraints={}, outputs=outputs)
+    model = check(study).model
+    assert [limit.name for limit in model.layout.constraints] == ["y.min", "y.max"]
+    assert model.equations(3, [], 0, [], 0, 0)[2].nonzeros() == [-2.9, 2]
+    with pytest.raises(StudyError, match=r"states\.y\.max: differs"):
+        check(study.with_values({"model.outputs.y.max": 2}))
 
 
 def branching(u, w, y):

@@ -193,8 +193,10 @@ class ExpressionGraph:
                 return combine((1, b), (1, self._kink(difference)))
             case ca.OP_FMIN:
                 return combine((1, a), (-1, self._kink(difference)))
+        keys = self._layout.piecewise_keys("jump", "fixed jump")
         raise _refusal(
-            "an operation that can jump, such as a comparison, a sign or a rounding",
+            "an operation that can jump, "
+            + (f"in {keys}" if keys else "such as a comparison, a sign or a rounding"),
             "Write it with min, max, abs or clip",
         )
 

@@ -119,7 +119,7 @@ class Cvodes(OdeSimulator):
         if found := self._taken_over(point):
             return found[0].gradient(found[1], disturbance, constraint, time)
         self.context.counts["gradients"] += 1
-        if self.has_delays or not self.scenarios.is_plain_step(disturbance):
+        if self.has_delays or self.has_jumps or not self.scenarios.is_plain_step(disturbance):
             return super().gradient(point, disturbance, constraint, time)
         if time == 0 or not point.states.size:
             return self.algebra.slopes_at_start(point, disturbance, constraint)

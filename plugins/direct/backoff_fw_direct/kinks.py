@@ -21,7 +21,9 @@ _MAX_KINKS = 12  # Tried in one search, at a simulation each.
 _FIRST_STEP, _PRECISION = 0.1, 1e-6  # Of a climb on an argument; of the ranges, and of its spread.
 
 
-def kink_arguments(expression: Any, of: Any, not_of: Any = ()) -> tuple[Any, int]:
+def kink_arguments(
+    expression: Any, of: Any, not_of: Any = (), operations: tuple[int, ...] = _CENTRES + _BRANCHES
+) -> tuple[Any, int]:
     """A column of what is zero at each kink, and how many of those, the first, are centres.
 
     Only those count that depend on the symbols `of`, and on none of `not_of`.
@@ -31,9 +33,11 @@ def kink_arguments(expression: Any, of: Any, not_of: Any = ()) -> tuple[Any, int
     )
     nodes, found = function.instructions_sx(), ([], [])  # type: ignore[var-annotated]
     for k in range(function.n_instructions()):
-        if (operation := function.instruction_id(k)) in _CENTRES:
+        if (operation := function.instruction_id(k)) not in operations:
+            continue
+        if operation in _CENTRES:
             found[0].append(nodes[k].dep(0))
-        elif operation in _BRANCHES:
+        else:
             found[1].append(nodes[k].dep(0) - nodes[k].dep(1))
     centres, branches = (
         [a for a in arguments if ca.depends_on(a, of) and not ca.depends_on(a, ca.SX(not_of))]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from attrs import evolve, frozen
@@ -24,6 +24,7 @@ from backoff_fw.api import (
 )
 from backoff_fw_direct.delays.pade_gradients import PadeGradients
 from backoff_fw_direct.delays.past import Lines, Past
+from backoff_fw_direct.events import Events
 from backoff_fw_direct.path_constraints import PathConstraints
 from backoff_fw_direct.pieces import Piece
 from backoff_fw_direct.response import BreakdownError, Response, RunawayError
@@ -153,6 +154,8 @@ class OdeSimulator(Simulator):
             found = self._pade_gradients(point, disturbance, constraint, time)
             exact = self._exact or self  # Differences need every digit.
             return found or Simulator.gradient(exact, point, disturbance, constraint, time)
+        if self.has_jumps:  # A sensitivity misses what a switch adds by coming earlier or later.
+            return Simulator.gradient(self._exact or self, point, disturbance, constraint, time)
         if not self.scenarios.needs_adjoint(disturbance):
             return super().gradient(point, disturbance, constraint, time)
         signal, path = Signal.of(disturbance, self.context.box), self.simulate(point, disturbance)
@@ -181,9 +184,11 @@ class OdeSimulator(Simulator):
         self._refuse_rest_on_a_ramp(response, response.start, 0)
         steps = self.integrate_until(response, end, may_end_early)
         self._refuse_rest_on_a_ramp(response, steps.values[-1], steps.time[-1])
+        if self.events:
+            self.events.refuse_mixed_unknowns(self, response, steps)
         found = steps.time, steps.values, self.dense_output(response, steps)
         # Among the many pieces of a rough signal, kinks would cost more than all the rest.
-        finds_kinks = may_end_early or not self.is_rough
+        finds_kinks = may_end_early or not self.is_rough or self.events is not None
         return Piece.of(response, found, self.constraints, self.scales.horizon, finds_kinks)
 
     def longest_step(self) -> float:
@@ -249,7 +254,8 @@ class OdeSimulator(Simulator):
                 target = horizon
             if target + _SLIVER * self.longest_step() > end:
                 target = end
-            segment = self.integrate(response, start, (now, target), a_stable)
+            integrate = partial(self.events.integrate, self) if self.events else self.integrate
+            segment = integrate(response, start, (now, target), a_stable)
             creeps = np.count_nonzero(segment.time < _CREEP * now) > STEPS_IN_A_SEGMENT / 2
             if segment.time.size:
                 segments.append(segment)
@@ -308,6 +314,14 @@ class OdeSimulator(Simulator):
             # Rough steps change the amplitude by themselves, but not the middle.
             return bool(np.any(crests + troughs > _ROUGH_DRIFT * np.ptp(excess, axis=0)))
         return bool(np.any(abs(crests) > _CREST_CHANGE * np.ptp(excess, axis=0)))
+
+    @cached_property
+    def events(self) -> Events | None:
+        return self._exact.events if self._exact else Events.of(self.model)
+
+    @property
+    def has_jumps(self) -> bool:
+        return bool(self.events and self.events.has_jumps)
 
     @cached_property
     def constraints(self) -> PathConstraints:

@@ -46,14 +46,14 @@ def find_peaks(
         rank = np.arange(chosen.size) - np.searchsorted(rows[chosen], rows[chosen])
         chosen = chosen[rank < _MAX_MAXIMA]
         early, late = time[maxima[chosen]], time[maxima[chosen] + 2]
-        when[chosen], height[chosen] = _refine(early, late, rows[chosen], excess_at, error)
+        when[chosen], height[chosen] = refine(early, late, rows[chosen], excess_at, error)
     for row, at, value in zip(rows[chosen], when[chosen], height[chosen], strict=True):
         if value > peak[row]:
             peak[row], peak_time[row] = value, at
     return peak, peak_time
 
 
-def _refine(
+def refine(
     early: Array, late: Array, rows: Indices, excess_at: Callable[[Array], Array], error: Array
 ) -> tuple[Array, Array]:
     each = np.arange(rows.size)

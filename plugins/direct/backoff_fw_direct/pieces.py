@@ -8,7 +8,8 @@ import numpy as np
 from attrs import evolve, frozen
 
 from backoff_fw.api import Array, Signal, Trajectory
-from backoff_fw_direct.path_constraints import OfTime, PathConstraints, with_samples
+from backoff_fw_direct.crossings import OfTime
+from backoff_fw_direct.path_constraints import PathConstraints, with_samples
 from backoff_fw_direct.peaks import find_peaks
 from backoff_fw_direct.response import Response
 

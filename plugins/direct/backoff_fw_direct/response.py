@@ -149,6 +149,8 @@ class Response:
         cause = (
             "oscillate too fast to follow, as in a limit cycle: the simulator's max_steps run out"
         )
+        if keys := self.algebra.layout.piecewise_keys("jump"):
+            cause += f" (a condition in {keys} may chatter)"
         return self.failure(values[-1], time, f"{', '.join(names)} {cause}")
 
     def _names(self, places: Any) -> tuple[str, ...]:

@@ -57,7 +57,7 @@ class StandIn:
             return None
         options = evolve(owner.options, tolerance=min(owner.options.tolerance, _TOLERANCE))
         double = type(owner)(owner.context.with_model(model), options)
-        double.stand_in, double.swing = None, swing
+        double.stand_in, double.swing, double.events = None, swing, owner.events
         double.swing[point.states.size :] *= _LOOSER_UNKNOWNS
         double.scales = measure_scales(
             double.algebra, _rest_of(double, point), owner.scales.horizon

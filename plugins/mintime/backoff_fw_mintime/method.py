@@ -135,6 +135,9 @@ class MinTime(Method):
     def _model_mistakes(self) -> Iterator[Mistake]:
         layout = self.context.model.layout
         yield from event_mistakes(self._settings, layout.outputs, layout.disturbances)
+        if keys := layout.piecewise_keys("jump"):
+            message = "holds a jump, across which no plan can be optimised. Use min, max or clip."
+            yield Mistake("model", f"{keys} {message}")
         if not layout.inputs.size:
             yield Mistake("model.inputs", "is missing. Add what a controller may move.")
         if not layout.states.size:

@@ -70,6 +70,7 @@ class TableModel(ExplicitModel):
         layout = evolve(
             self.draft,
             unknowns=scope.layout.unknowns,
+            piecewise=scope.layout.piecewise,
             disturbances=disturbances,
             constraints=constraints,
             maximize=maximize,
@@ -108,6 +109,9 @@ class TableModel(ExplicitModel):
             if own and ca.depends_on(ca.vertcat(*own), others):
                 advice = "A limit on the plant belongs in [model.constraints]."
                 scope.report(key, f"may hold only disturbances and parameters. {advice}")
+            elif scope.layout.piecewise_keys("jump") and not ca.vertcat(ca.SX(0), *own).is_smooth():
+                advice = "For a choice of two sets write min(a, b) <= 0, and for both two keys."
+                scope.report(key, f"holds a condition, whose jump no search can follow. {advice}")
             else:
                 names += [name] * len(own)
                 rows += own

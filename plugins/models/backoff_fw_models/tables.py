@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from attrs import frozen
 
-from backoff_fw.api import Expression, Figures, Mistake, Variable, Variables, option
+from backoff_fw.api import Column, Expression, Figures, Mistake, Variable, Variables, option
 
 # Past these, a slip in a study file would exhaust the memory before it got a message.
 MAX_VECTOR_SIZE = 2000
@@ -72,7 +72,9 @@ class Objective:
 @frozen
 class ModelTable:
     time_unit: str = option("", doc="The unit of every time in the study.")
-    parameters: dict[str, Figures] = option({}, doc="Constants by name.")
+    parameters: dict[str, Figures | Column] = option(
+        {}, doc='Constants by name. A list may come from a file: "valve.csv:lift".'
+    )
     decisions: dict[str, Decision] = option({}, doc="What sets the operating point.")
     inputs: dict[str, Input] = option({}, doc="What a controller moves; zero at rest.")
     disturbances: dict[str, Disturbance] = option({}, doc="What upsets the plant.")

@@ -89,6 +89,12 @@ class Factorable:
             case ca.OP_SIN | ca.OP_COS:
                 kind = "sin" if operation == ca.OP_SIN else "cos"
                 return self._add(Term(kind, -1, 1, getattr(np, kind)(self.enclosed(a).value), (a,)))
+            case ca.OP_TAN:
+                sine, cosine = (self._operate(own, [a]) for own in (ca.OP_SIN, ca.OP_COS))
+                return self._product(sine, self._power(cosine, -1))
+            case ca.OP_SINH | ca.OP_COSH:
+                falling = (0.5 if operation == ca.OP_COSH else -0.5, self._exp(_combined((-1, a))))
+                return _combined((0.5, self._exp(a)), falling)
             case ca.OP_TANH:
                 return self._tanh(a)
             case ca.OP_FABS:
@@ -97,8 +103,8 @@ class Factorable:
                 return self._extreme(1 if operation == ca.OP_FMAX else -1, a, b)
         raise StudyError.at(
             "",
-            "this NLP holds a Python function, a simulation, a switch or another operation that "
-            "SCIP lacks. Choose ipopt or cyipopt.",
+            "this NLP holds a Python function, a simulation, a switch, or another operation that "
+            "SCIP lacks, such as asin, acos or atan. Choose ipopt or cyipopt.",
         )
 
     def _add(self, term: Term) -> Sum:

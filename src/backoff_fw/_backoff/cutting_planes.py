@@ -12,6 +12,7 @@ import numpy as np
 from backoff_fw._arrays import Array, distinct
 from backoff_fw._backoff.infeasibility import least_violation
 from backoff_fw._backoff.iterate import Iterate
+from backoff_fw._backoff.regimes import Regime
 from backoff_fw._backoff.set_iterate import SetIterate, is_curved
 from backoff_fw._backoff.survey import FEW_DECISIONS
 from backoff_fw._backoff.trust_region import AIM, TrustRegion
@@ -23,6 +24,7 @@ from backoff_fw._plugins.records import BackoffProblem, Candidate, WorstCase
 _NEW_SCENARIOS_IN_A_ROUND = 6  # Each is simulated at every step, and the worst few often do.
 # Where the plant fails at the given starts: how many others, with few decisions and with many.
 _OTHER_STARTS = 32, 8
+_NEAREST_SWITCHES = 4  # A run starts beyond each. The nominal search has been to the others.
 _OUT_OF_PROPORTION = 1  # A violation as large as the limit itself.
 _CLEARLY_WORSE = 1.001  # Times the violation of limits that conflict: beyond how well it is known.
 
@@ -109,8 +111,8 @@ class CuttingPlaneOptimizer(Optimizer[BackoffProblem, Candidate]):
                 region = self.trust_region(iterate, self._scales, problem.tightening)
             elif not found:
                 candidate = self._conclude(region, cases, converged)
-                is_held = candidate.status == "solved" and region.prices.any()
-                if not is_held or (better := self._across_kinks(region)) is None:
+                is_held = candidate.status == "solved" and any(region.prices)
+                if (better := self._across_kinks(region, is_held)) is None:
                     return candidate
                 region = better
             self._region = region
@@ -132,16 +134,26 @@ class CuttingPlaneOptimizer(Optimizer[BackoffProblem, Candidate]):
                     return other
         return None
 
-    def _across_kinks(self, to_beat: TrustRegion[Iterate]) -> TrustRegion[Iterate] | None:
-        """A run from beyond a kink of the steady state that gains, if one does."""
-        for start in to_beat.master.across_kinks(to_beat.iterate.point.decisions):
+    def _across_kinks(
+        self, to_beat: TrustRegion[Iterate], is_held: bool
+    ) -> TrustRegion[Iterate] | None:
+        """A run from beyond a switch or a kink of the steady state that gains, if one does."""
+        decisions = to_beat.iterate.point.decisions
+        starts = [*Regime(self.model, decisions).across(decisions)][:_NEAREST_SWITCHES]
+        for start in [*starts, *(to_beat.master.across_kinks(decisions) if is_held else ())]:
             try:
                 iterate = self.iterate(start, self._scenarios)
             except SimulationError:
                 continue
             region = self.trust_region(iterate, self._scales, self._problem.tightening)
-            is_safe = region.run(self.max_steps) and region.is_feasible
-            if is_safe and to_beat.loses_to(region.iterate):
+            if not region.run(self.max_steps):
+                continue
+            if region.is_feasible and (not to_beat.is_feasible or to_beat.loses_to(region.iterate)):
+                return region
+            violation = to_beat.violation(region.iterate)
+            if not to_beat.is_feasible and _CLEARLY_WORSE * violation < to_beat.violation(
+                to_beat.iterate
+            ):
                 return region
         return None
 

@@ -8,6 +8,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from backoff_fw._arrays import Array, finite
+from backoff_fw._backoff.regimes import SLIDING, Regime
 from backoff_fw._errors import SimulationError
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
@@ -84,4 +85,10 @@ def require_stable(context: Context, point: OperatingPoint) -> None:
     if context.has("analyzer"):
         stability = context.analyzer.analyze(ClosedLoop(point=point))
         if stability.verdict == "unstable":
-            raise SimulationError(stability.reason)
+            keys, reason = context.model.layout.piecewise_keys("jump"), stability.reason
+            if keys and SLIDING in Regime(context.model, point.decisions).sides:
+                reason = (
+                    f"a condition in {keys} chatters, and the plant cycles around its switch "
+                    "without a steady state (give it a proportional band, with clip)"
+                )
+            raise SimulationError(reason)

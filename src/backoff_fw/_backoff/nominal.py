@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 
 import casadi as ca
 import numpy as np
@@ -11,6 +12,7 @@ from attrs import evolve
 from backoff_fw._arrays import Array, distinct
 from backoff_fw._backoff.infeasibility import least_violation
 from backoff_fw._backoff.nominal_program import EQUAL_COST, NominalProgram, no_optimum
+from backoff_fw._backoff.regimes import Regime
 from backoff_fw._backoff.resting_loops import is_saturated
 from backoff_fw._backoff.steady_program import SteadyProgram
 from backoff_fw._backoff.survey import Sample, Survey
@@ -25,6 +27,7 @@ from backoff_fw._summary import show
 # The samples of a survey with few decisions, and with many: at first, and before giving up.
 _FIRST_SAMPLES, _LAST_SAMPLES = (64, 8), (1024, 128)
 _LEAST_STARTS, _MOST_STARTS = 3, 6  # Beside the guess. Each costs an NLP.
+_MOST_REGIMES = 24  # Beside those of the starts. Each costs an NLP of its own.
 _DISTINCT = 1e-4  # Of the cost's scale, or of its size: another optimum, and not a solver's error.
 
 
@@ -91,14 +94,16 @@ class NominalSearch:
 
     def best_from(self, starts: Iterable[Array]) -> Candidate:
         """The best optimum so far, or why there is none. Among equals the first wins."""
-        found = []
-        for start in distinct(starts):
+        found = list[Candidate]()
+        for start in self._through_regimes(distinct(starts), found):
             found.append(self._from_start(start))
             if self._context.seconds_left() <= 0:
                 break
-        for candidate in found:
-            if candidate.point:
-                self._add_optimum(candidate.point)
+        points, model = [c.point for c in found if c.point], self._context.model
+        best = min(points, key=lambda point: model.layout.sense * point.objective, default=None)
+        for point in points:  # One that a switch has only stopped on its way is no optimum.
+            if point is best or not Regime(model, point.decisions).is_on_a_switch(point.decisions):
+                self._add_optimum(point)
         if self.optima:
             return Candidate(status="solved", point=self.optima[0])
         return self._verdict(found)
@@ -121,6 +126,21 @@ class NominalSearch:
         basins = [sample.decisions for sample in survey.basins(ranked)[:_MOST_STARTS]]
         others = [] if survey.is_dense else [sample.decisions for sample in survey.samples]
         return distinct([*basins, *others])[: max(len(basins), _LEAST_STARTS)]
+
+    def _through_regimes(self, starts: list[Array], found: list[Candidate]) -> Iterator[Array]:
+        """The starts, and then one in each regime that borders on where a search has ended."""
+        yield from starts
+        model, tried, most = self._context.model, list(starts), len(starts) + _MOST_REGIMES
+        seen = [known.program.regime.sides for known in self._programs]
+        for start, end in zip(tried, found, strict=False):  # Both grow on the way.
+            end_at = end.point.decisions if end.point else start
+            with suppress(SimulationError):
+                for beyond in Regime(model, end_at).across(end_at):
+                    with suppress(SimulationError):
+                        if len(tried) < most and (sides := Regime(model, beyond).sides) not in seen:
+                            seen.append(sides)
+                            tried.append(beyond)
+                            yield beyond
 
     def _from_start(self, start: Array) -> Candidate:
         """Once more from its end, if the plant has quite other sizes there than at the start."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from attrs import evolve
@@ -12,8 +13,10 @@ from attrs import evolve
 from backoff_fw._arrays import Array
 from backoff_fw._backoff.certification import with_proof
 from backoff_fw._backoff.surrogate import SurrogateOptimizer
+from backoff_fw._backoff.switch_limits import optimize_at_switches
 from backoff_fw._backoff.verification import PASSING_VIOLATION, Verification
 from backoff_fw._errors import SimulationError, TimeLimitError
+from backoff_fw._models.conditions import has_switches
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
 from backoff_fw._plugins.records import BackoffProblem, Candidate
@@ -34,9 +37,11 @@ def find_verified(
     """The best point, with its check. The candidate is `solved` only if the check passed."""
     layout, box = context.model.layout, context.box
     problem = BackoffProblem(box=box, start=start, tightening=np.zeros(len(layout.constraints)))
-    optimize = (
+    optimize: Callable[[BackoffProblem], Candidate] = (
         SurrogateOptimizer(context) if has_surrogate(context) else context.optimizer
     ).optimize
+    if has_switches(context.model.equations) and not context.has("approximator"):
+        optimize = partial(optimize_at_switches, context)
     unproven: tuple[Candidate, Verification] | None = None  # It stands, if no proven one follows.
     for attempt in range(_MAX_ROUNDS):
         candidate: Candidate = optimize(problem)
@@ -125,7 +130,8 @@ def _with_violations(
             continue
         scenarios.append(worst)
         known = [*problem.scenarios, *(c.disturbance for c in candidate.worst_cases[row : row + 1])]
-        near = 0 if problem.box.is_signal(worst) else nearness
+        # Beside a known disturbance may lie a spike of which the optimizer knew nothing.
+        near = 0 if problem.box.is_signal(worst) or context.model.layout.piecewise else nearness
         if any(w.shape == worst.shape and np.all(abs(worst - w) <= near) for w in known):
             tightening[row] += case.excess + passing / 2
         elif not has_surrogate(context):

@@ -11,6 +11,7 @@ from backoff_fw._arrays import Array, distinct
 from backoff_fw._backoff.iterate import Iterate
 from backoff_fw._backoff.nominal import NominalSearch, warn_of_local_optima
 from backoff_fw._backoff.survey import Sample
+from backoff_fw._backoff.switch_limits import switching_scenarios
 from backoff_fw._backoff.verification import Verification, excess_scales
 from backoff_fw._backoff.worst_point import WorstPoint, cost_under
 from backoff_fw._errors import SimulationError, SolverError, StudyError, TimeLimitError
@@ -107,6 +108,8 @@ class _Screen:
         self._scales = excess_scales(self._context.simulator.algebra, point, abs(excess))
         tightest = [cases[row].disturbance for row in np.argsort(-excess / self._scales)]
         self._scenarios = distinct(tightest)[:_SCENARIOS]
+        searching = self._context.with_part("searcher", "gradient")
+        self._scenarios += switching_scenarios(searching, point, [])  # A level limit shows none.
         self._least = float(np.max(excess / self._scales))
 
     def for_a_better_point(self) -> Iterator[Array]:

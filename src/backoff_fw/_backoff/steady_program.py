@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 
 from backoff_fw._arrays import Array, finite, or_one
+from backoff_fw._backoff.regimes import Regime
 from backoff_fw._models.compiled import Compiled
 from backoff_fw._models.model import Model
 from backoff_fw._models.steady import OperatingPoint
@@ -27,23 +28,25 @@ class SteadyProgram:
     `x` is the decisions (in units of `widths`) and then the steady variables, each measured from
     that point. `balances` must be zero. `cost` is to be minimised, in units of `cost_scale`.
     `excess` is that of the constraints at rest, in their own units; `excess_spans` is how far the
-    decisions can move it, and `excess_terms` the size of what it sums.
+    decisions can move it, and `excess_terms` the size of what it sums. It holds within the
+    point's `regime`.
     """
 
     def __init__(self, model: Model, decisions: Array) -> None:
         layout, steady = model.layout, model.steady_states
         self._layout, self._steady = layout, steady
-        variables = steady.solve(decisions)
+        self.regime = regime = Regime(model, decisions)
+        variables = regime.solve(decisions)
         self.widths: Array = layout.decisions.natural_steps(decisions)
-        symbols = ca.vertcat(steady.decisions, steady.variables)
-        cost = layout.sense * steady.values.objective
-        stacked = ca.vertcat(steady.equations, cost, steady.values.excess)
+        symbols = ca.vertcat(steady.decisions, regime.variables)
+        cost = layout.sense * regime.objective
+        stacked = ca.vertcat(regime.equations, cost, regime.excess)
         self._origin = np.concatenate([decisions, variables])
         (jacobian,) = Compiled([symbols], [ca.jacobian(stacked, symbols)], (0,))(self._origin)
         jacobian = finite(jacobian)
         count, size = decisions.size, variables.size
-        by_decisions = finite(steady.roots.jacobian(variables, decisions))
-        sizes = np.maximum(abs(variables), abs(steady.guess))
+        by_decisions = regime.jacobian(decisions)
+        sizes = np.maximum(abs(variables), np.r_[abs(steady.guess), regime.sizes])
         moves = abs(by_decisions) @ self.widths
         sizes = _usable(np.where(sizes > _NEGLIGIBLE_VALUE * moves, sizes, moves))
         self._scales = np.concatenate([self.widths, sizes])
@@ -53,7 +56,7 @@ class SteadyProgram:
         self.excess_spans: Array = spans[1:]
         self.excess_terms: Array = terms[size + 1 :]
         self.x = ca.SX.sym("x", count + size)
-        scaled = ca.Function("steady", [symbols], [steady.equations, cost, steady.values.excess])
+        scaled = ca.Function("steady", [symbols], [regime.equations, cost, regime.excess])
         balances, cost, self.excess = scaled(self._origin + self._scales * self.x)
         self.balances = balances / _usable(terms[:size])
         self.cost = cost / self.cost_scale
@@ -62,11 +65,12 @@ class SteadyProgram:
         """Those of `x`, for bounds on the decisions. Imbalances are held at zero."""
         free = np.full(self._steady.guess.size, np.inf)
         free[free.size - self._steady.imbalances.numel() :] = 0
-        return self._scaled(lower, -free), self._scaled(upper, free)
+        least, most = np.r_[-free, self.regime.lower], np.r_[free, self.regime.upper]
+        return self._scaled(lower, least), self._scaled(upper, most)
 
     def encode(self, decisions: Array) -> Array:
         """`x` at the steady state of some decisions."""
-        return self._scaled(decisions, self._steady.solve(decisions))
+        return self._scaled(decisions, self.regime.solve(decisions))
 
     def decode(self, x: Array) -> Array:
         """The decisions in a solver's `x`, on a bound where they are all but on it."""
@@ -78,10 +82,13 @@ class SteadyProgram:
 
     def agrees(self, x: Array, point: OperatingPoint) -> bool:
         """Whether the steady state in a solver's `x` is the point's, and not another branch."""
-        own = self._scaled(point.decisions, self._steady.variables_of(point))
+        root = self.regime.completed(self._steady.variables_of(point), point.decisions)
+        own = self._scaled(point.decisions, root)
         return bool(np.all(abs(own - x) <= _SAME_BRANCH * (1 + abs(x))))
 
     def _is_like(self, other: SteadyProgram) -> bool:
+        if self.regime.sides != other.regime.sides:
+            return False
         ratios = np.append(self._scales / other._scales, self.cost_scale / other.cost_scale)
         return bool(np.all(abs(np.log10(ratios)) < _ALIKE))
 

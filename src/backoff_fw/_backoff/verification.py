@@ -11,8 +11,10 @@ import numpy as np
 from attrs import evolve, field, frozen
 
 from backoff_fw._arrays import Array, distinct, or_one
+from backoff_fw._backoff.breakpoints import breakpoint_scenarios
 from backoff_fw._backoff.fresh_signals import fresh_signals
 from backoff_fw._backoff.iterate import require_stable
+from backoff_fw._backoff.switch_limits import switching_scenarios
 from backoff_fw._errors import SimulationError
 from backoff_fw._models.algebraic import Algebra
 from backoff_fw._models.layout import Layout
@@ -87,6 +89,8 @@ def verify_steps(
     predict = context.box.free.size > MAX_LISTED_DISTURBANCES or bool(context.box.uncertainty)
     context = context.with_part("searcher", "gradient", stream=attempt + 1, corners=predict)
     require_stable(context, point)
+    known = [*known, *breakpoint_scenarios(context, point, known)]
+    known += switching_scenarios(context, point, known)
     return _StepVerifier(context, point, attempt).run(known)
 
 

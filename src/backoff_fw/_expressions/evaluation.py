@@ -18,9 +18,11 @@ from backoff_fw._expressions.piecewise import (
     all_of,
     as_kink,
     comparison,
+    exposing,
     interpolated,
     negation,
     only_where,
+    turns,
 )
 
 MAX_JOINED = 5000  # Elements. Definitions that each join the last twice would exhaust the memory.
@@ -54,7 +56,7 @@ _OF_ONE = {
 FUNCTIONS = (*_OF_ONE, "min", "max", "clip", "interp", "if_else", "steady", "delay")
 
 InTime: TypeAlias = Mapping[str, Callable[..., Any]]
-"""`steady` and `delay`, which need to know the model."""
+"""`steady`, `delay`, and `note` for a table or a condition. They need to know the model."""
 
 
 def evaluate(node: Node, values: Mapping[str, Any], in_time: InTime, is_taken: bool = True) -> Any:
@@ -67,7 +69,7 @@ def evaluate(node: Node, values: Mapping[str, Any], in_time: InTime, is_taken: b
         raise ExpressionError("has a condition in place of a number. Write if_else(a > b, 1, 0).")
     if node.kind == "call" and node.text == "if_else":
         branch = functools.partial(evaluate, values=values, in_time=in_time, is_taken=False)
-        return finite(_if_else(node, branch, "not" in values))
+        return finite(_if_else(node, branch, in_time["note"], "not" in values))
     if node.kind == "number":
         return finite(ca.SX(float(node.text)))
     if node.kind == "name":
@@ -116,11 +118,13 @@ def _finite(value: Any) -> Any:
     return value
 
 
-def _if_else(node: Node, value_of: Callable[[Node], Any], has_name_not: bool) -> Any:
+def _if_else(
+    node: Node, value_of: Callable[[Node], Any], note: Callable[..., None], has_name_not: bool
+) -> Any:
     if len(node.operands) != 3:
         raise ExpressionError("if_else takes three arguments. Write if_else(a > b, x, y).")
     branches = [value_of(branch) for branch in node.operands[1:]]
-    parts = list(branches)
+    compared: list[Any] = []
 
     def condition(node: Node, before: list[Condition]) -> Condition:
         """Only where all those `before` it hold must its sides be in their domain."""
@@ -128,9 +132,9 @@ def _if_else(node: Node, value_of: Callable[[Node], Any], has_name_not: bool) ->
             if {"=", "=="} & {*node.signs}:
                 raise ExpressionError("has == in a condition. Write a range, as in 1.5 < n < 2.5.")
             sides = [value_of(side) for side in node.operands]
-            parts.extend(sides)
-            check_sizes(parts)
+            check_sizes([*branches, *compared, *sides])
             sides = [only_where(all_of(before), side) for side in sides]
+            compared.extend(sides)
             pairs = zip(pairwise(sides), node.signs, strict=True)
             return all_of([comparison(left, sign, right) for (left, right), sign in pairs])
         if not node.is_condition:
@@ -146,9 +150,11 @@ def _if_else(node: Node, value_of: Callable[[Node], Any], has_name_not: bool) ->
         return turned(all_of(own))
 
     holds, signs = condition(node.operands[0], []), node.operands[0].signs
-    if len(signs) == 1 and (kink := as_kink(parts[2], signs[0], parts[3], *branches)) is not None:
-        return kink
-    return holds(only_where(holds, branches[0]), only_where(negation(holds), branches[1]))
+    value = as_kink(compared[0], signs[0], compared[1], *branches) if len(signs) == 1 else None
+    note(ca.vertcat(*compared), *(("jump", "fixed jump") if value is None else ("kink", "kink")))
+    if value is None:
+        value = holds(only_where(holds, branches[0]), only_where(negation(holds), branches[1]))
+    return exposing(value, *compared)
 
 
 def _call(name: str, arguments: list[Any], in_time: InTime) -> Any:
@@ -157,6 +163,7 @@ def _call(name: str, arguments: list[Any], in_time: InTime) -> Any:
     if name == "interp":
         if len(arguments) != 3:
             raise ExpressionError("interp takes three arguments. Write interp(x, xs, ys).")
+        in_time["note"](arguments[0], "turning table" if turns(arguments[2]) else "table", "table")
         return interpolated(*arguments)
     check_sizes(arguments)
     if name in ("min", "max"):
@@ -175,6 +182,8 @@ def _call(name: str, arguments: list[Any], in_time: InTime) -> Any:
         return in_time[name](*arguments)
     if len(arguments) != 1:
         raise ExpressionError(f"{name} takes one argument. If it has a decimal comma, use a point.")
+    if name == "sign":
+        in_time["note"](arguments[0], "jump", "fixed jump")
     return (_OF_ONE | dict(in_time))[name](arguments[0])
 
 

@@ -15,15 +15,14 @@ from backoff_fw._models.instructions import Apply, function_of, is_linear, opera
 MAX_TABLE_POINTS = 1000
 MAX_CORNERS = 20_000  # Of one `interp` of a vector. Every corner is worked out at every evaluation.
 _ROUNDING = 1e-14  # Of a coefficient: what is left where 2*y - 1.6 stands for 2*(y - 0.8).
+_TRACE = 1e-300  # A factor that leaves nothing of a number, and keeps what is none.
 
 Condition: TypeAlias = Callable[[Any, Any], Any]
 """Gives its first argument where it holds, and its second elsewhere."""
 
-# These can give no number, or an infinite derivative.
-_PARTIAL = {
-    *(ca.OP_DIV, ca.OP_INV, ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_LOG, ca.OP_EXP),
-    *(ca.OP_ASIN, ca.OP_ACOS, ca.OP_SINH, ca.OP_COSH, ca.OP_CALL),
-}
+# These give no number outside their domain; and those may also give an infinite one.
+_ENDING = {ca.OP_SQRT, ca.OP_POW, ca.OP_CONSTPOW, ca.OP_LOG, ca.OP_ASIN, ca.OP_ACOS, ca.OP_CALL}
+_PARTIAL = {*_ENDING, ca.OP_DIV, ca.OP_INV, ca.OP_EXP, ca.OP_SINH, ca.OP_COSH}
 
 
 def interpolated(x: Any, xs: Any, ys: Any) -> Any:
@@ -60,7 +59,20 @@ def interpolated(x: Any, xs: Any, ys: Any) -> Any:
         passed = ca.vertcat(1, (reached[1:] - reached[:-1]) / widths, 0)
         return ca.sum1(ys * (passed[:-1] - passed[1:]))
 
-    return ca.vertcat(*map(at_one, ca.vertsplit(x)))
+    return exposing(ca.vertcat(*map(at_one, ca.vertsplit(x))), x)
+
+
+def turns(ys: Any) -> bool:
+    """Whether a table may both rise and fall."""
+    return not ys.is_constant() or {-1, 1} <= {*np.sign(np.diff(flat(ca.DM(ys))))}
+
+
+def exposing(value: Any, *arguments: Any) -> Any:
+    """No number where an argument is none. A `min` or a comparison would pass over that."""
+    for argument in arguments:
+        if not operations(function_of(argument)).isdisjoint(_ENDING):
+            value = value + _TRACE * ca.fabs(argument)
+    return value
 
 
 def comparison(left: Any, sign: str, right: Any) -> Condition:
@@ -77,7 +89,7 @@ def as_kink(left: Any, sign: str, right: Any, then: Any, otherwise: Any) -> Any:
     gap = right - left if sign.startswith("<") else left - right
     zeros = ca.SX.zeros((gap + then + otherwise).shape)
     function = function_of(ca.vertcat(gap + zeros, then - otherwise + zeros))
-    terms = function.sx_in(0).nonzeros()
+    terms: list[Any] = function.sx_in(0).nonzeros()
 
     def rule(operation: int, operands: list[Any], apply: Apply) -> list[Any]:
         results = apply(operands)
@@ -130,6 +142,7 @@ def _cut_off(taken: Any, value: Any) -> Any:
     function = function_of(value)
     if taken.is_constant() or operations(function).isdisjoint(_PARTIAL):
         return value
+    taken = ca.ne(taken, 0)  # Also where a ramp takes only a share of the branch.
 
     def rule(operation: int, operands: list[Any], apply: Apply) -> list[Any]:
         is_total = operands[-1].is_constant() and (

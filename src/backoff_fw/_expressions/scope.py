@@ -213,7 +213,7 @@ class Scope:
         unknown = sorted(names - self._values.keys())
         if len(unknown) > 1:
             self._refuse_names(unknown)
-        in_time: InTime = {"steady": self._steady, "delay": self._delay}
+        in_time: InTime = {"steady": self._steady, "delay": self._delay, "note": self._note}
         sides = [evaluate(tree, self._values, in_time) for tree in trees]
         check_sizes(sides)
         return sides, relations
@@ -267,6 +267,14 @@ class Scope:
             rest = ca.vertcat(s.rest, ca.SX.sym("rest"))
             s = self.symbols = s._replace(unknowns=ca.vertcat(s.unknowns, symbol), rest=rest)
         return value
+
+    def _note(self, argument: Any, if_moving: str, otherwise: str) -> None:
+        """Enter a table or a condition into `layout.piecewise`."""
+        s = self.symbols
+        moves = ca.depends_on(argument, ca.vertcat(s.states, s.unknowns, s.inputs, s.disturbances))
+        entry = self._key, if_moving if moves else otherwise
+        if not argument.is_constant() and entry not in self.layout.piecewise:
+            self.layout = evolve(self.layout, piecewise=(*self.layout.piecewise, entry))
 
     def _at_guess(self, value: Any) -> Array:
         return flat(ca.Function("guess", list(self.symbols), [value])(*self.layout.guesses))

@@ -28,6 +28,13 @@ def function_of(column: Any) -> Any:
     return ca.Function("column", [symbols], [ca.densify(column)], {"cse": True})
 
 
+def nodes_of(column: Any, codes: set[int]) -> list[Any]:
+    """The parts of a column whose last operation is one of these."""
+    function = function_of(column)
+    nodes = function.instructions_sx()
+    return [nodes[k] for k in range(nodes.numel()) if function.instruction_id(k) in codes]
+
+
 def is_linear(operation: int, varies: Sequence[bool]) -> bool:
     """In those of its operands that vary."""
     return (

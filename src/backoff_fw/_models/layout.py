@@ -19,6 +19,7 @@ Motion: TypeAlias = Literal["step", "any", "constant"]
 
 LOOP_PART = re.compile(r"(.+) \((reset|filter|output)\)")  # A variable that a PID loop adds.
 _WIDEST_RANGE = 1e4  # In values. A range that is written wider is only meant to be out of the way.
+_MOST_NAMED = 5
 _SOLVERS_ZERO = 1e-8  # Of a range. What a solver leaves of a zero says nothing of a value's size.
 
 
@@ -191,6 +192,7 @@ class Layout:
     A `sampled` model gives the next state where a continuous one gives rates; a continuous model
     may still have a `sample_time` for its controller. `maximize` is None without an objective.
     A `worst_objective` counts in the settled state under the disturbance that is worst for it.
+    `piecewise` has the key and the kind of each table and condition.
     """
 
     states: Variables = Variables()
@@ -206,6 +208,17 @@ class Layout:
     time_unit: str = ""
     worst_objective: bool = False
     loops: tuple[PidLoop, ...] = ()
+    piecewise: tuple[tuple[str, str], ...] = ()
+
+    def piecewise_keys(self, *kinds: str) -> str:
+        """The study keys with a table or condition of these kinds, for a message; or nothing.
+
+        A condition is a "kink" where its branches meet, a "jump" on anything that moves in time,
+        and otherwise a "fixed jump". A "turning table" of what moves both rises and falls, and any
+        other is a "table".
+        """
+        keys = list(dict.fromkeys(key for key, kind in self.piecewise if kind in kinds))
+        return " or ".join(keys[:_MOST_NAMED]) + " or others" * (len(keys) > _MOST_NAMED)
 
     @property
     def has_recourse(self) -> bool:

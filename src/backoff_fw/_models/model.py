@@ -13,6 +13,7 @@ from attrs import field, frozen
 
 from backoff_fw._arrays import Array
 from backoff_fw._component import Component
+from backoff_fw._models.conditions import with_mixing
 from backoff_fw._models.guards import guarded
 from backoff_fw._models.layout import Layout
 from backoff_fw._models.steady import SteadyStates
@@ -87,7 +88,7 @@ class Model(Component):
     @cached_property
     def _guarded(self) -> Any:
         """The equations as solvers and integrators take them."""
-        return guarded(self.layout, self.equations)
+        return guarded(self.layout, with_mixing(self.layout, self.equations))
 
     def symbolic(self) -> tuple[Symbols, Values]:
         """Fresh symbols, and the equations' values in them."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from backoff_fw._arrays import Array
+from backoff_fw._models.conditions import with_mixing
 from backoff_fw._models.guards import guarded
 from backoff_fw._models.model import ExplicitModel, Model
 from backoff_fw._models.steady import OperatingPoint
@@ -32,6 +33,8 @@ def regularized(model: Model, point: OperatingPoint, sizes: Array, share: float)
     inputs, nominal = np.zeros(layout.inputs.size), layout.disturbances.nominal
     centre = np.concatenate([point.rest, point.decisions, inputs, nominal, point.rest])
     near = centre, np.pad(sizes, (0, centre.size - sizes.size))
-    equations = guarded(layout, model.equations, near, _BAND * share)
+    equations = guarded(
+        layout, with_mixing(layout, model.equations, near, share), near, _BAND * share
+    )
     ramped = with_ramps(layout, equations, *near, share)
     return None if ramped is None else _StandIn(layout, ramped)

@@ -18,12 +18,12 @@ from attrs import define
 
 from backoff_fw._arrays import Array, or_one
 from backoff_fw._models.compiled import Compiled
+from backoff_fw._models.conditions import COMPARISONS
 from backoff_fw._models.instructions import Apply, is_linear, replay, spans
 from backoff_fw._models.layout import Layout
 from backoff_fw._models.symbols import Symbols
 
 _SUMS = {ca.OP_ADD, ca.OP_SUB}
-_COMPARISONS = {ca.OP_LT, ca.OP_LE}
 _MAX_ARGUMENTS = 3  # Of a function that can only be called. Each one doubles the calls.
 
 
@@ -98,10 +98,10 @@ class _Grids:
         held = [o for o in operands if not isinstance(o, _Function) and not o.is_constant()]
         is_alone = all(operand.grid is moving[0].grid for operand in moving)
         # A switch against something that can change must follow it, and not a grid's cells.
-        if operation in _COMPARISONS and (held or not is_alone):
+        if operation in COMPARISONS and (held or not is_alone):
             gap = self.rule(ca.OP_SUB, operands, lambda sides: [sides[0] - sides[1]])
             return self.rule(operation, [*gap, ca.SX(0)], apply)
-        if operation in (ca.OP_FMIN, ca.OP_FMAX, ca.OP_IF_ELSE_ZERO) or (
+        if operation in (ca.OP_FMIN, ca.OP_FMAX) or (
             is_alone and not (held and operation in _SUMS)
         ):
             grid = min(moving, key=lambda operand: operand.exact is not None).grid

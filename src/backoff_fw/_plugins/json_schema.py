@@ -106,6 +106,8 @@ def _type(kind: Any, limits: Mapping[str, float]) -> dict[str, Any]:
     form, inner = form_of(kind)
     if form == "expression":
         return {"type": ["string", "number"]}
+    if form == "file":
+        return {"type": "string"}
     if form == "matrix":
         return {"type": ["array", "string", "object"], "items": _type(tuple[float, ...], {})}
     if form == "choice":

@@ -5,13 +5,13 @@ from attrs import evolve
 from backoff_fw._errors import StudyError
 from backoff_fw._models.model import Model
 from backoff_fw._plugins.registry import Registry
-from backoff_fw._study.matrices import read_matrix, written_out
+from backoff_fw._study.matrices import names_a_file, read_column, read_matrix, written_out
 from backoff_fw._study.schema import Matrix, alternatives, field_types
 from backoff_fw._study.study import Study
 
 
 def portable(study: Study, registry: Registry) -> Study:
-    """The study with its matrices read in, for a worker or for the record of a run."""
+    """The study with its files read in, for a worker or for the record of a run."""
     study = evolve(study, path=study.path and study.path.absolute(), text="")
     model = study.tables.get("model")
     if not isinstance(model, dict):
@@ -24,6 +24,10 @@ def portable(study: Study, registry: Registry) -> Study:
             for key, value in model.items()
             if Matrix in alternatives(kinds.get(key)) and isinstance(value, str)
         }
+        if isinstance(given := model.get("parameters"), dict):
+            files = {name: value for name, value in given.items() if names_a_file(value)}
+            read = {name: list(read_column(value, study.folder)) for name, value in files.items()}
+            matrices["parameters"] = given | read
     except StudyError:
         return study  # Its run reports the mistake.
     return evolve(study, tables={**study.tables, "model": model | matrices})

@@ -24,7 +24,10 @@ _POSITIVE, _NOT_NEGATIVE = 2, 1
 _CONTINUOUS = {
     *(ca.OP_ASSIGN, ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE, ca.OP_MUL, ca.OP_SQ, ca.OP_EXP),
     *(ca.OP_SIN, ca.OP_COS, ca.OP_TANH, ca.OP_ATAN, ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX),
+    *(ca.OP_SINH, ca.OP_COSH),
 }
+_UNBOUNDED = {ca.OP_TAN: "tan", ca.OP_ASIN: "asin", ca.OP_ACOS: "acos"}
+_UNBOUNDED |= {ca.OP_CALL: "a Python function that cannot be traced"}
 _POWERS = {ca.OP_SQRT: 0.5, ca.OP_INV: -1.0}
 
 
@@ -56,7 +59,7 @@ class Branch:
         tried += list(box.latin_hypercube(rng, _SAMPLES))
         found = [(root, at) for at in tried if (root := self._root(at)) is not None]
         roots, self.disturbances = map(np.array, zip(*found, strict=True))
-        lifting = _Lifting(y, w, roots, self.disturbances, box.lower)
+        lifting = _Lifting(y, w, roots, self.disturbances, box.lower, layout.piecewise_keys("jump"))
         function = ca.Function("plain", [y, w], [ca.vec(plain[0][kept]), plain[1]])
         residuals, excess = replay(function, [y.nonzeros(), w.nonzeros()], lifting.rule)
         residuals = ca.vertcat(residuals, lifting.symbols - lifting.definitions)
@@ -117,7 +120,10 @@ def _settling(model: Model, point: OperatingPoint) -> list[int]:
 class _Lifting:
     """Gives a symbol to each argument that has a domain, unless its form keeps it inside."""
 
-    def __init__(self, y: Any, w: Any, roots: Array, disturbances: Array, lowest: Array) -> None:
+    def __init__(
+        self, y: Any, w: Any, roots: Array, disturbances: Array, lowest: Array, keys: str
+    ) -> None:
+        self._jump = f"a jump in {keys}" if keys else "a jump"
         self._arguments, self._samples = [y, w], (roots.T, disturbances.T)
         self.symbols = self.definitions = self.values = ca.SX(0, 1)
         self.limits: list[Any] = []
@@ -135,9 +141,7 @@ class _Lifting:
         elif operation in (ca.OP_DIV, ca.OP_LOG):
             operands = [*operands[:-1], self._inside(b, -1.0)]
         elif operation not in _CONTINUOUS:
-            what = (
-                "a Python function that cannot be traced" if operation == ca.OP_CALL else "a jump"
-            )
+            what = _UNBOUNDED.get(operation, self._jump)
             raise NoProofError(f"the equations hold {what}, or another operation without a bound.")
         (result,), signs = apply(operands), [self._sign(operand) for operand in operands]
         if operation in (ca.OP_MUL, ca.OP_DIV, ca.OP_TWICE, ca.OP_FMIN, *_POWERS):

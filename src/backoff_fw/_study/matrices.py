@@ -14,6 +14,7 @@ from backoff_fw._files import file_error, read_text
 
 MAX_MATRIX_BYTES = 200_000_000  # A matrix is held dense, and copied into each result.
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
+_COLUMN = re.compile(r"(.+\.(csv|tsv|txt|npy|mat))(?::(.+))?", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _MIGHT_GROUP_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
 
@@ -72,6 +73,31 @@ def read_matrix(value: Any, folder: Path) -> Array:
     if not np.isfinite(matrix).all():
         raise StudyError.at("", "holds NaN or infinity. Give finite numbers.")
     return matrix if isinstance(matrix, _Labelled) else np.array(matrix, dtype=float)
+
+
+def names_a_file(value: Any) -> bool:
+    return isinstance(value, str) and bool(_COLUMN.fullmatch(value))
+
+
+def read_column(reference: str, folder: Path) -> tuple[float, ...]:
+    """A file's only row or column. `"valve.csv:lift"` picks the one with that label."""
+    found = _COLUMN.fullmatch(reference)
+    assert found
+    file, label = (reference, None) if found[2].lower() == "mat" else (found[1], found[3])
+    read = _read_file(file, folder)
+    matrix = read_matrix(read if np.ndim(read) > 1 else np.atleast_2d(read), folder)
+    rows, columns = getattr(matrix, "labels", ((), ()))
+    labelled = [*zip(columns, matrix.T, strict=False), *zip(rows, matrix, strict=False)]
+    if label is None and 1 in matrix.shape:
+        return tuple(matrix.ravel().tolist())
+    if len(chosen := [values for name, values in labelled if name == label]) == 1:
+        return tuple(chosen[0].tolist())
+    names = [name for name, _ in labelled]
+    if label is None or not names:
+        fix = f'Pick one: "{file}:{names[0]}".' if names else "Put a line of names above them."
+        raise file_error(folder / file, f"has {matrix.shape[1]} columns. {fix}")
+    fault = "twice. Rename one." if chosen else f"nowhere. {suggest(label, names)}"
+    raise file_error(folder / file, f"has the name '{label}' {fault}")
 
 
 def _read_file(reference: str, folder: Path) -> Any:

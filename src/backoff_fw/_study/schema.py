@@ -22,7 +22,7 @@ import numpy as np
 from backoff_fw._arrays import Array
 from backoff_fw._errors import Mistake, StudyError, suggest
 from backoff_fw._study.key_log import KeyLog
-from backoff_fw._study.matrices import read_matrix
+from backoff_fw._study.matrices import names_a_file, read_column, read_matrix
 
 Figures: TypeAlias = float | tuple[float, ...]
 """One number for all elements of a variable, or a number for each."""
@@ -32,6 +32,9 @@ Expression: TypeAlias = Annotated[str | float | Callable[..., Any], "expression"
 
 Matrix: TypeAlias = Annotated[Array, "matrix"]
 """A list of rows, or the name of a file beside the study."""
+
+Column: TypeAlias = Annotated[tuple[float, ...], "column"]
+"""The name of a file beside the study, or of a column in one. It is read as a list of numbers."""
 
 Record = TypeVar("Record")
 
@@ -43,6 +46,7 @@ _PLAIN_FORMS = (
     (Any, "anything"),
     (Expression, "expression"),
     (Matrix, "matrix"),
+    (Column, "file"),
 )
 _GENERIC_FORMS = {Literal: "choice", tuple: "list", dict: "table", Mapping: "table"}
 _type_hints: Any = functools.cache(typing.get_type_hints)
@@ -155,9 +159,9 @@ class TableReader:
         members = alternatives(kind)
         kind = next((member for member in members if _has_shape(member, value)), members[0])
         form, inner = form_of(kind)
-        if form == "matrix":
+        if form in ("matrix", "file"):
             try:
-                return read_matrix(value, self.folder)
+                return (read_matrix if form == "matrix" else read_column)(value, self.folder)
             except StudyError as error:
                 raise _WrongValue(str(error)) from None
         if form == "expression":
@@ -193,6 +197,8 @@ def _is_list(value: Any) -> bool:
 def _has_shape(kind: Any, value: Any) -> bool:
     """Whether this member of a union is the one that the value is written as."""
     form, _ = form_of(kind)
+    if form == "file":
+        return names_a_file(value)
     if isinstance(value, Mapping):
         return form in ("table", "record")
     if _is_list(value):

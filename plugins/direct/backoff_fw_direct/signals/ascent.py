@@ -210,6 +210,8 @@ class Ascent:
         rows = course.values[np.linspace(0, len(course.time) - 1, _SAMPLED_ROWS).astype(int)]
         tried = np.tile(history.last, (_SAMPLED_ROWS, 1))
         samples = box.latin_hypercube(self._simulator.context.rng("pushes"), _SAMPLED_ROWS)
+        if self._simulator.model.layout.piecewise:  # No sample would meet a narrow band.
+            samples[: len(self._hill.levels)] = self._hill.levels[:_SAMPLED_ROWS]
         tried[:, columns] = samples[:, columns]
         values = np.repeat(rows, _SAMPLED_ROWS, axis=0)
         found = self._hill.rates.evaluate(point, values, np.tile(tried, (_SAMPLED_ROWS, 1)))

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 
 from backoff_fw.api import Algebra, Array, Compiled, Mask, OperatingPoint
-from backoff_fw_direct.path_constraints import in_batches
+from backoff_fw_direct.crossings import in_batches
 
 _LEVELS = 17  # Across a range; each zoom then narrows the best one's surroundings eight times.
 _ZOOMS = 3
@@ -108,5 +108,5 @@ def _bends(rows: Any, symbols: Any) -> bool:
     """Whether a row that holds the first of the symbols, or any of the others, is not affine."""
     if not ca.depends_on(rows, symbols[0]):
         return False
-    held = [row for row in ca.vertsplit(rows) if ca.depends_on(row, symbols)]
-    return bool(ca.depends_on(ca.jacobian(ca.vertcat(*held), symbols), symbols))
+    held = ca.vertcat(*(row for row in ca.vertsplit(rows) if ca.depends_on(row, symbols)))
+    return bool(not held.is_smooth() or ca.depends_on(ca.jacobian(held, symbols), symbols))

@@ -9,6 +9,7 @@ import numpy as np
 from attrs import evolve
 
 from backoff_fw._arrays import Array, distinct
+from backoff_fw._backoff.breakpoints import breakpoint_scenarios
 from backoff_fw._backoff.iterate import require_stable
 from backoff_fw._backoff.recourse.problem import Recourse, RecourseProblem, Setting
 from backoff_fw._backoff.recourse.search import full_search, quick_search, worst_unadjusted
@@ -50,6 +51,7 @@ def verify_recourse(
     is_listed, rng = box.free.size <= MAX_LISTED_DISTURBANCES, context.rng(f"corners {attempt}")
     corners = box.corners() if is_listed else box.random_corners(rng, RANDOM_CORNERS)
     hidden = [] if context.model.is_affine else worst_unadjusted(context, problem)
+    hidden += breakpoint_scenarios(context, point, [*known, *hidden])
     quick_search(problem, distinct([*known, *hidden, *corners]))
     full_search(context, problem)
     ranked = sorted(problem.tried.values(), key=lambda setting: -setting.level)

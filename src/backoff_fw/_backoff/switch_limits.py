@@ -1,0 +1,147 @@
+"""The gaps of a model's conditions, as more limits.
+
+Until a relief opens, the limit that it breaks is level: neither the search nor the optimizer has a
+gradient to steer by. The relief's gap has one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+from attrs import evolve
+
+from backoff_fw._arrays import Array, distinct, flat
+from backoff_fw._backoff.steady_program import SteadyProgram
+from backoff_fw._errors import SimulationError, StudyError
+from backoff_fw._models.conditions import COMPARISONS, gap_sizes, has_switches
+from backoff_fw._models.instructions import Apply, replay
+from backoff_fw._models.layout import Constraint
+from backoff_fw._models.model import ExplicitModel, Model
+from backoff_fw._models.steady import OperatingPoint
+from backoff_fw._models.symbols import Values
+from backoff_fw._plugins.context import Context
+from backoff_fw._plugins.records import BackoffProblem, Candidate
+
+_MARGIN = 1e-6  # Of a gap's terms, so that every simulator finds the switch on the same side.
+_GAIN = 1e-4  # Of the cost's scale: more than that margin, or a bisection for the switch, can cost.
+_MOST_TRIALS = 8  # Each is a whole optimisation.
+
+
+class SwitchLimits:
+    """For the `places` among some operations that a response can set off.
+
+    Each limit holds while its switch stays on the side where it is at a point.
+    """
+
+    def __init__(self, model: Model, point: OperatingPoint, operations: set[int]) -> None:
+        self._layout, self._operations = model.layout, operations
+        s, values = model.symbolic()
+        self._symbols, self._function = s, ca.Function("merged", s, values, {"cse": True})
+        self._gaps = ca.vertcat(ca.SX(0, 1), *self._replay(())[1])
+        self.places = [
+            place
+            for place, gap in enumerate(ca.vertsplit(self._gaps))
+            if ca.depends_on(gap, ca.vertcat(s.states, s.unknowns))
+            or (ca.depends_on(gap, s.disturbances) and ca.depends_on(gap, s.decisions))
+        ]
+        self._sides = self.sides(point)
+
+    def sides(self, point: OperatingPoint) -> Array:
+        rest = point.states, point.unknowns, point.decisions, *self._layout.guesses[3:5], point.rest
+        return flat(ca.Function("gaps", self._symbols, [self._gaps > 0])(*rest))
+
+    def stay_at(self, point: OperatingPoint, places: list[int]) -> bool:
+        return np.array_equal(self.sides(point)[places], self._sides[places])
+
+    def model(self, places: list[int], *, is_held: bool) -> Model:
+        """With these limits alone; or, with their switches held, after the model's own."""
+        values, gaps = self._replay(places if is_held else ())
+        rows = ca.vertcat(*(gaps[place] for place in places))
+        margins = _MARGIN * gap_sizes(self._layout, self._symbols, rows)
+        rows = (1 - 2 * self._sides[places]) * rows + margins
+        added = tuple(Constraint(f"(switch {place})") for place in places)
+        layout = evolve(self._layout, constraints=self._layout.constraints * is_held + added)
+        values = values._replace(excess=[values.excess, rows] if is_held else rows)
+        return ExplicitModel(layout, self._symbols.equations(**values._asdict()))
+
+    def _replay(self, held: Sequence[int]) -> tuple[Values, list[Any]]:
+        gaps: list[Any] = []
+
+        def rule(operation: int, operands: list[Any], apply: Apply) -> list[Any]:
+            if operation not in self._operations:
+                return apply(operands)
+            gaps.append(operands[1] - operands[0])
+            return [ca.SX(self._sides[len(gaps) - 1])] if len(gaps) - 1 in held else apply(operands)
+
+        return Values(*replay(self._function, [s.nonzeros() for s in self._symbols], rule)), gaps
+
+
+def switching_scenarios(
+    context: Context, point: OperatingPoint, known: Sequence[Array]
+) -> list[Array]:
+    """For each switch, the disturbance that drives the plant furthest toward it, or past it."""
+    model = context.model
+    kinks = {ca.OP_FMAX} if model.layout.piecewise_keys("kink") else set()
+    if not (kinks or has_switches(model.equations)):
+        return []
+    if not (limits := SwitchLimits(model, point, COMPARISONS | kinks)).places:
+        return []
+    context.progress("Verifying: what sets off each switch")
+    searcher = context.with_model(limits.model(limits.places, is_held=False)).searcher
+    return distinct(case.disturbance for case in searcher.search(point, context.box, known))
+
+
+def optimize_at_switches(context: Context, problem: BackoffProblem) -> Candidate:
+    """First with every switch held. Each that is in the way is then let go, if that pays."""
+    model, own = context.model, problem.tightening.size
+    limits = SwitchLimits(model, model.steady_states.at(problem.start), COMPARISONS)
+    held = limits.places
+    while (best := _trial(context, problem, limits, held)).found.status != "solved" and held:
+        broken = [
+            k for k, c in zip(held, best.found.worst_cases[own:], strict=False) if c.excess > 0
+        ]
+        held = [k for k in held if broken and k not in broken]
+    span, tried = SteadyProgram(model, problem.start).cost_scale, set[int]()
+    while (waiting := [k for k in best.binding if k not in tried]) and len(tried) < _MOST_TRIALS:
+        tried.add(waiting[0])
+        assert best.found.point
+        fewer, start = [k for k in held if k != waiting[0]], best.found.point
+        other = _trial(context, evolve(problem, start=start.decisions), limits, fewer)
+        if other.found.status == "solved" and other.found.point:
+            gain = model.layout.sense * (start.objective - other.found.point.objective)
+            best, held = (other, fewer) if gain > _GAIN * span else (best, held)
+    for warning in best.warnings:
+        context.warn(warning)
+    prices = None if best.found.prices is None else best.found.prices[:own]
+    return evolve(best.found, worst_cases=best.found.worst_cases[:own], prices=prices)
+
+
+class _Trial(NamedTuple):
+    found: Candidate
+    binding: list[int]
+    warnings: list[str]
+
+
+def _trial(
+    context: Context, problem: BackoffProblem, limits: SwitchLimits, held: list[int]
+) -> _Trial:
+    own = problem.tightening.size
+    if not held:
+        with context._run.warnings_apart() as warnings:
+            found = context.optimizer.optimize(problem)
+        return _Trial(found, [], warnings)
+    posed = evolve(problem, tightening=np.pad(problem.tightening, (0, len(held))))
+    with context._run.warnings_apart() as warnings:
+        try:
+            found = context.with_model(limits.model(held, is_held=True)).optimizer.optimize(posed)
+            point = found.point and context.model.steady_states.at(found.point.decisions)
+        except (SimulationError, StudyError):  # A branch that is held may leave its domain.
+            point = None
+    if not point or (found.status == "solved" and not limits.stay_at(point, held)):
+        return _Trial(Candidate(status="failed"), [], [])
+    if warnings or found.prices is None:  # At an edge, no price shows what is in the way.
+        return _Trial(found, held, warnings)
+    return _Trial(found, [k for k, p in zip(held, found.prices[own:], strict=True) if p], warnings)
