@@ -30,14 +30,19 @@ class StandIn:
         self._owner, self.is_needed = owner, False
         self._scales: PlantScales | None = None
         self._simulator: OdeSimulator | None = None
+        self._rest: tuple[OperatingPoint, OperatingPoint] | None = None
 
     def at(self, point: OperatingPoint) -> tuple[OdeSimulator, OperatingPoint] | None:
         """The double, and its own form of the point; None for a model without edges."""
         self._owner.calibrate(point)
         if self._scales is not self._owner.scales:
             self._scales = self._owner.scales
-            self._simulator = self._double(point)
-        return (self._simulator, _rest_of(self._simulator, point)) if self._simulator else None
+            self._simulator, self._rest = self._double(point), None
+        if self._simulator is None:
+            return None
+        if self._rest is None or self._rest[0] is not point:
+            self._rest = point, _rest_of(self._simulator, point)
+        return self._simulator, self._rest[1]
 
     def differs(self, point: OperatingPoint, rows: Array, held: Array) -> bool:
         """Whether some rows of states and unknowns lie on a ramp."""
