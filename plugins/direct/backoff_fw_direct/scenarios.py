@@ -73,7 +73,7 @@ class Scenarios:
                 now = response.disturbance + response.slope * time
                 response = response.then(earlier[-1].values[-1], time, now, slope)
                 knots.append(response.began)
-                time_left -= time
+                time_left -= 0 if leg is tail and beyond else time
             earlier.append(owner.follow(response, time_left, may_end_early=leg is tail))
             values, time = earlier[-1].values[-1], time_left
         piece = earlier.pop()
