@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import casadi as ca
@@ -85,7 +85,7 @@ class Cvodes(OdeSimulator):
             stepper = radau.Radau(
                 self._collocation, response, self.options.tolerance, self.scales.fastest
             )
-            longest = self.options.max_step or self.longest_step() / radau.WIDEST_GAP
+            longest = self.options.max_step or self.longest_step() / self.basis.widest_gap
             longest = longest if span[1] <= self.scales.horizon else np.inf
             return AcceptedSteps(*stepper.steps(start, span, longest, STEPS_IN_A_SEGMENT))
         length, recorder, trouble = span[1] - span[0], self._recorder, ""
@@ -110,8 +110,9 @@ class Cvodes(OdeSimulator):
         return AcceptedSteps(time[fresh], values, "" if "TOO_MUCH_WORK" in trouble else trouble)
 
     def dense_output(self, response: Response, steps: AcceptedSteps) -> Callable[[Array], Array]:
-        between = radau.dense_output if self.has_delays else lagrange_interpolant
-        return between(steps.time, steps.values)
+        if self.has_delays:
+            return partial(self.basis.between, steps.time, steps.values)
+        return lagrange_interpolant(steps.time, steps.values)
 
     def gradient(
         self, point: OperatingPoint, disturbance: Array, constraint: int, time: float
@@ -172,9 +173,7 @@ class Cvodes(OdeSimulator):
 
     @cached_property
     def _collocation(self) -> radau.Collocation:
-        if isinstance(self._exact, Cvodes):
-            return self._exact._collocation
-        return radau.Collocation(self.algebra, self.lines)
+        return radau.Collocation(self.algebra, self.lines, self.basis)
 
     @cached_property
     def _second(self) -> Scipy:

@@ -24,6 +24,7 @@ from backoff_fw.api import (
 )
 from backoff_fw_direct.delays.pade_gradients import PadeGradients
 from backoff_fw_direct.delays.past import Lines, Past
+from backoff_fw_direct.delays.polynomials import Basis
 from backoff_fw_direct.events import Events
 from backoff_fw_direct.path_constraints import PathConstraints
 from backoff_fw_direct.pieces import Piece
@@ -95,6 +96,7 @@ class OdeSimulator(Simulator):
         self.stand_in: StandIn | None = StandIn(self)
         self.scenarios = Scenarios(self)
         self.has_delays = bool(self.model.layout.dead_times.any())
+        self.basis = Basis(options.tolerance)
 
     @abstractmethod
     def integrate(
@@ -173,7 +175,9 @@ class OdeSimulator(Simulator):
         """The plant before a scenario begins: at the point, or where it has settled otherwise."""
         nominal, start = self.context.box.nominal, point.rest if values is None else values
         past = (
-            Past(self.lines, start, self.swing, self.options.tolerance) if self.has_delays else None
+            Past(self.lines, self.basis, start, self.swing, self.options.tolerance)
+            if self.has_delays
+            else None
         )
         return Response(
             self.algebra, point, scenario, self.swing, start, nominal, 0 * nominal, past=past

@@ -49,8 +49,16 @@ class Scipy(OdeSimulator):
             solved = algebra.solve(states, unknowns, held)
             return states, np.full(unknowns.size, np.nan) if solved is None else solved, held
 
-        def signals(time: float) -> Array:
-            return self.lines.signals(*complete(time, interpolants[-1](time)))[0]
+        def signals(times: Array) -> Array:
+            found, none = zip(times, interpolants[-1](times).T, strict=True), 0 * self.lines.times
+            if self.lines.are_explicit and (past := response.past):
+                at = [
+                    (origin + swing * x, unknowns, past.held(response.held_at(t), none))
+                    for t, x in found
+                ]
+            else:
+                at = [complete(*pair) for pair in found]
+            return np.array([self.lines.signals(*arguments)[0] for arguments in at])
 
         def rates(time: float, scaled: Array) -> Array:
             return np.asarray(algebra.evaluate(*complete(time, scaled))[0] / swing)

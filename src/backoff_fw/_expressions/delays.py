@@ -8,7 +8,7 @@ import casadi as ca
 
 from backoff_fw._expressions.parser import ExpressionError
 
-MAX_DELAYS = 100  # Signals. Each adds three states or more to every check of stability.
+MAX_DELAYS = 100  # Signals. Each adds states to every check of stability.
 _DEPTH = 20  # Of the comparison by which a signal that is delayed twice alike is recognised.
 
 

@@ -16,7 +16,8 @@ from backoff_fw._errors import SimulationError
 from backoff_fw._models.roots import solve_balanced
 
 # An approximant of order n follows the phase up to about 2 n radians.
-_ORDERS = np.array([3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64, 96, 128, 192])
+_ORDERS = np.array([1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64, 96, 128, 192])
+_UNSEEN_ORDER = 4  # For a line that the linearised plant shows no use of.
 _EXACT = 1e-8  # An approximant's error wherever a loop could be unstable.
 _WEAK_GAIN = 0.3  # Around a loop. Below it no error in phase brings it near instability.
 _PER_DECADE = 12  # Frequencies. Each resonance gets one of its own.
@@ -52,7 +53,7 @@ def _pade_errors(order: int, angles: Array) -> Array:
 @cache
 def _reach(order: int) -> float:
     """The angle up to which an approximant counts as exact."""
-    angles = np.geomspace(1e-2, 2.0 * order, 200)
+    angles = np.geomspace(_EXACT, 2.0 * order, 1000)
     return float(angles[np.argmax(_pade_errors(order, angles) > _EXACT) - 1])
 
 
@@ -124,7 +125,8 @@ class DelaySystem:
         around = (abs(np.diagonal(closed, axis1=1, axis2=2)[:, :lines]) * misses).max(axis=1)
         errors = np.maximum(2 / np.pi * integrals, around**2)
         chosen = np.minimum((errors > tolerance / lines).sum(axis=0), choices.size - 1)
-        return choices[chosen], float(errors[chosen, np.arange(lines)].sum())
+        orders = np.where(errors.any(axis=0), choices[chosen], _UNSEEN_ORDER)
+        return orders, float(errors[chosen, np.arange(lines)].sum())
 
     def _gain_past_the_states(self) -> float:
         """That of loops without a lag, at the worst phases (Hale and Verduyn Lunel, 2002)."""

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 from attrs import evolve
 
-from backoff_fw._arrays import Array, finite, or_one
+from backoff_fw._arrays import finite, or_one
 from backoff_fw._models.delays import DelaySystem, pade_matrix
 from backoff_fw._models.jacobian import Jacobian
 from backoff_fw._models.layout import Variable, Variables
@@ -31,11 +31,10 @@ class PadeModel(ExplicitModel):
         source = model.layout
         self._lines = np.flatnonzero(source.dead_times)
         self.orders, self.error = _linearized(model, point).orders(tolerance, _HIGHEST_ORDER)
-        self._firsts = np.cumsum(self.orders) - self.orders
-        chains = np.split(self._at_rest(source.unknowns.nominal), self._firsts[1:])
+        labels, guess = source.unknowns.labels, source.unknowns.nominal
         states = [
-            Variable(f"({source.unknowns.labels[line]})", size=chain.size, nominal=tuple(chain))
-            for line, chain in zip(self._lines, chains, strict=True)
+            Variable(f"({labels[line]})", size=int(order), nominal=float(guess[line]))
+            for line, order in zip(self._lines, self.orders, strict=True)
         ]
         layout = evolve(
             source,
@@ -44,32 +43,33 @@ class PadeModel(ExplicitModel):
         )
         s, size, others = Symbols.of(layout), source.states.size, source.dead_times == 0
         spans = list(pairwise((size + np.r_[0, np.cumsum(self.orders)]).tolist()))
+        # Each state has the first added, so that all rest at the signal and share its scale.
+        chains = [
+            s.states[first:end] - s.states[first] * (np.arange(first, end) > first)
+            for first, end in spans
+        ]
         matrices = [ca.DM(pade_matrix(int(order))) for order in self.orders]
         unknowns, resting = ca.SX(others.size, 1), ca.SX(others.size, 1)
         for index, place in enumerate(np.flatnonzero(others).tolist()):
             unknowns[place], resting[place] = s.unknowns[index], s.rest[layout.states.size + index]
-        for line, K, (first, end) in zip(self._lines.tolist(), matrices, spans, strict=True):
-            unknowns[line], resting[line] = -ca.mtimes(K[0, :], s.states[first:end]), s.rest[first]
+        lines = list(zip(self._lines.tolist(), matrices, chains, spans, strict=True))
+        for line, K, chain, (first, _) in lines:
+            unknowns[line], resting[line] = -K[0, :] @ chain, s.rest[first]
         given = s._replace(states=s.states[:size, 0], rest=ca.vertcat(s.rest[:size, 0], resting))
         values = Values(*model.equations(*given._replace(unknowns=unknowns)))
         rates = [values.dynamics]
-        for line, K, (first, end) in zip(self._lines.tolist(), matrices, spans, strict=True):
-            signal = unknowns[line] - values.residuals[line]
-            rate = ca.mtimes(K, s.states[first:end]) - K[:, 0] * signal
-            rates.append(rate / source.dead_times[line])
+        for line, K, chain, _ in lines:
+            chain[0] -= unknowns[line] - values.residuals[line]  # Less the signal.
+            rate = K @ chain / source.dead_times[line]
+            rates += [rate[0], rate[1:, 0] + rate[0]]
         residuals = [values.residuals[place] for place in np.flatnonzero(others).tolist()]
         values = values._replace(dynamics=rates, residuals=residuals)
         super().__init__(layout, s.equations(**values._asdict()))
 
     def point_of(self, point: OperatingPoint) -> OperatingPoint:
         """Its own form of one of the model's operating points."""
-        states = np.r_[point.states, self._at_rest(point.unknowns)]
+        states = np.r_[point.states, np.repeat(point.unknowns[self._lines], self.orders)]
         return evolve(point, states=states, unknowns=np.delete(point.unknowns, self._lines))
-
-    def _at_rest(self, unknowns: Array) -> Array:
-        states = np.zeros(self.orders.sum())
-        states[self._firsts] = unknowns[self._lines]
-        return states
 
 
 def _linearized(model: Model, point: OperatingPoint) -> DelaySystem:

@@ -7,11 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from backoff_fw.api import Array
-from backoff_fw_direct.delays.polynomials import DEGREE, NODES, PROBE, weights, without_overshoot
 from backoff_fw_direct.response import Response
 
 _SPACING = 0.5  # Of a step, between the earlier values through which its polynomial passes.
-_SHARES = np.append(NODES, PROBE)
 _LOOSER = 10  # In tolerances: an integrator's dense output is no better.
 
 
@@ -36,7 +34,7 @@ class MethodOfSteps:
         offsets, own = past.leaving(began, np.array([time]))[0], None
         if length > past.lines.groups[0][0]:
             # Past the record, a signal is the polynomial through its last values and its newest.
-            count = min(DEGREE, 1 + int(self._now / (_SPACING * length)))
+            count = min(past.basis.degree, 1 + int(self._now / (_SPACING * length)))
             nodes = np.r_[1, -_SPACING * np.arange(count)]
             times = began + self._now + length * nodes[:0:-1, None] + 0 * offsets
             shares = 1 - past.lines.times / length
@@ -51,23 +49,28 @@ class MethodOfSteps:
         for group in past.lines.groups:
             length = min(until - self._now, group[0])  # What enters within the step is seen there.
             if length > self._shortest() and past.spans_steps(began + self._now, length, group[0]):
-                leaving = past.leaving(began, self._now + NODES * length)
+                leaving = past.leaving(began, self._now + past.basis.nodes * length)
                 if past.miss(began + self._now, length, leaving, [group]) > self._tolerance**-0.5:
                     return True
         return False
 
-    def record(self, until: float, signals_at: Callable[[float], Array]) -> None:
+    def record(self, until: float, signals_at: Callable[[Array], Array]) -> None:
         """An accepted step. Where a signal is less smooth than the states, it is cut in halves."""
         past, began, steps = self._past, self._response.began, []
         waiting = [(self._now, until)]
         while waiting:
             begin, end = waiting.pop()
-            signals = np.array([signals_at(t) for t in begin + _SHARES * (end - begin)])
-            nodes, bend = signals[:-1], weights(np.array(PROBE)) @ signals[:-1] - signals[-1]
+            signals = signals_at(
+                begin + np.append(past.basis.nodes, past.basis.probe) * (end - begin)
+            )
+            nodes, bend = (
+                signals[:-1],
+                past.basis.weights(past.basis.probe) @ signals[:-1] - signals[-1],
+            )
             if not np.any(abs(bend) > _LOOSER * past.allowed + self._tolerance * np.ptp(nodes, 0)):
                 steps.append((begin, end, nodes))
             elif end - begin < self._shortest():
-                steps.append((begin, end, without_overshoot(nodes)))
+                steps.append((begin, end, past.basis.straightened(nodes)))
             else:
                 waiting += [((begin + end) / 2, end), (begin, (begin + end) / 2)]
         for begin, end, nodes in steps:

@@ -6,10 +6,11 @@ import bisect
 from collections.abc import Iterable
 from typing import TypeAlias
 
+import casadi as ca
 import numpy as np
 
 from backoff_fw.api import Algebra, Array, Compiled, Indices, Model
-from backoff_fw_direct.delays.polynomials import NODES, weights
+from backoff_fw_direct.delays.polynomials import Basis
 
 _SAME_TIME = 1e-13  # Of the clock: what rounding makes of a time plus a dead time, less that again.
 _SHORTEST = 1e-11  # Of the clock, so that a step's nodes stay apart.
@@ -28,6 +29,8 @@ class Lines:
         self.groups = [(t, np.flatnonzero(self.times == t)) for t in np.unique(self.times).tolist()]
         self.algebra = a = Algebra(model, opened=True)
         self.signals = Compiled([a.states, a.unknowns, a.held], [a.signals])
+        self.are_explicit = not ca.depends_on(a.signals, a.unknowns)
+        """Whether the signals follow from the states and disturbances, with nothing to solve."""
 
 
 class Past:
@@ -37,12 +40,15 @@ class Past:
     at which a jump will leave a line. `echoes` counts those since the disturbances last jumped.
     """
 
-    def __init__(self, lines: Lines, rest: Array, swing: Array, tolerance: float) -> None:
+    def __init__(
+        self, lines: Lines, basis: Basis, rest: Array, swing: Array, tolerance: float
+    ) -> None:
         self.lines, self.starts, self.arrivals = lines, list[float](), list[float]()
+        self.basis = basis
         self.allowed = tolerance * swing[lines.places]
         self._level, self._count, self.echoes = rest[lines.places], 0, 0
         self._begins, self._ends = np.zeros(64), np.zeros(64)
-        self._values = np.zeros((64, NODES.size, lines.times.size))
+        self._values = np.zeros((64, self.basis.nodes.size, lines.times.size))
         self._each = np.arange(lines.times.size)
 
     def record(self, begin: float, end: float, signals: Array) -> None:
@@ -76,7 +82,7 @@ class Past:
         steps = self._ends[: self._count - 1].searchsorted(inside)
         begins = self._begins[steps]
         shares = np.minimum(np.maximum(times - begins, 0) / (self._ends[steps] - begins), 1)
-        found = (weights(shares) * self._values[steps, :, self._each]).sum(axis=-1)
+        found = (self.basis.weights(shares) * self._values[steps, :, self._each]).sum(axis=-1)
         return np.where(inside < self._begins[0], self._level, found)
 
     def spans_steps(self, begin: float, length: float, dead_time: float) -> slice | None:
@@ -95,11 +101,11 @@ class Past:
         for dead_time, own in groups:
             if steps := self.spans_steps(begin, length, dead_time):
                 begins = self._begins[steps, None]
-                times = begins + NODES[1:-1] * (self._ends[steps, None] - begins)
+                times = begins + self.basis.nodes[1:-1] * (self._ends[steps, None] - begins)
                 shares = (times - (begin - dead_time)) / length
                 inside = (shares > 0) & (shares < 1)
                 recorded = self._values[steps, 1:-1][inside][:, own]
-                gaps = abs(weights(shares[inside]) @ leaving[:, own] - recorded)
+                gaps = abs(self.basis.weights(shares[inside]) @ leaving[:, own] - recorded)
                 worst = max(worst, (gaps / self.allowed[own]).max(initial=0))
         return worst
 

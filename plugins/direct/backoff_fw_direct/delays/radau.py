@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import bisect
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -16,18 +15,9 @@ import numpy as np
 
 from backoff_fw.api import Algebra, Array, Compiled
 from backoff_fw_direct.delays.past import Lines
-from backoff_fw_direct.delays.polynomials import (
-    DEGREE,
-    NODES,
-    PROBE,
-    TO_POWERS,
-    weights,
-    without_overshoot,
-)
+from backoff_fw_direct.delays.polynomials import Basis
 from backoff_fw_direct.response import Response
 
-WIDEST_GAP = float(np.diff(NODES).max())
-_SHARES = np.r_[NODES[1:], PROBE]
 # A state's error is about these shares of what its defects, at the start and the probe, would do.
 _OF_THE_DEFECTS = 0.05, 0.3
 _LOOSER_PAST = 10  # What has been recorded has errors of its own.
@@ -41,29 +31,33 @@ _MAX_DENSE = 160  # Equations. With more, a sparse LU is quicker.
 class Collocation:
     """The equations of one step, in deviations from an origin as shares of the swing."""
 
-    def __init__(self, algebra: Algebra, lines: Lines) -> None:
+    def __init__(self, algebra: Algebra, lines: Lines, basis: Basis) -> None:
+        self.shares = np.append(basis.nodes[1:], basis.probe)
+        """Those of the step at which the past is read."""
         variables, size = ca.vertcat(algebra.states, algebra.unknowns), algebra.states.numel()
         count, places = variables.numel(), lines.places.tolist()
         rows = ca.vertcat(*algebra.values[:2])
         plant = ca.Function("plant", [variables, algebra.held], [rows, algebra.signals])
-        stages, start = ca.SX.sym("stages", count, DEGREE), ca.SX.sym("start", count)
+        stages, start = ca.SX.sym("stages", count, basis.degree), ca.SX.sym("start", count)
         origin, swing = ca.SX.sym("origin", count), ca.SX.sym("swing", count)
         drift, length = ca.SX.sym("drift", algebra.held.numel()), ca.SX.sym("length")
-        past, nodes = ca.SX.sym("past", len(places), _SHARES.size), ca.horzcat(start, stages)
+        past, nodes = ca.SX.sym("past", len(places), self.shares.size), ca.horzcat(start, stages)
 
         def at(share: float) -> tuple[Any, Any, Any]:
-            values = nodes @ ca.sparsify(ca.DM(weights(np.array(share))), 1e-12)
+            values = nodes @ ca.sparsify(ca.DM(basis.weights(share)), 1e-12)
             return values, *plant(origin + swing * values, algebra.held + share * length * drift)
 
-        found = [at(share) for share in (0, *_SHARES)]
+        found = [at(share) for share in (0, *self.shares)]
         signals = ca.horzcat(*(signal for *_, signal in found[:-1]))
         defects = []
-        for index, (share, (values, rows, _)) in enumerate(zip((0, *_SHARES), found, strict=True)):
-            slopes = np.arange(1, DEGREE + 1) * share ** np.arange(DEGREE) @ TO_POWERS[1:]
+        for index, (share, (values, rows, _)) in enumerate(
+            zip((0, *self.shares), found, strict=True)
+        ):
+            slopes = basis.slopes(share)
             rows[:size] = nodes[:size, :] @ slopes - length * rows[:size] / swing[:size]
             for line, (place, dead_time) in enumerate(zip(places, lines.times, strict=True)):
                 back = share - dead_time / length
-                own = ca.polyval(np.flipud(TO_POWERS).copy() @ signals[line, :].T, back)
+                own = ca.polyval(np.flipud(basis.to_powers).copy() @ signals[line, :].T, back)
                 leaving = ca.if_else(back > 0, own, past[line, index - 1])
                 rows[place] = (
                     values[place] - (leaving - origin[place]) / swing[place] if index else 0
@@ -80,8 +74,8 @@ class Collocation:
         self._pattern = [np.array(part, np.int32) for part in jacobian.sparsity().get_ccs()[::-1]]
         self._places = np.array(jacobian.sparsity().find())
         shares = [np.r_[np.full(size, share), np.ones(count - size)] for share in _OF_THE_DEFECTS]
-        weighted = [ca.repmat(defects[k] * shares[k], DEGREE) for k in (0, -1)]
-        bend = signals @ weights(np.array(PROBE)) - found[-1][2]
+        weighted = [ca.repmat(defects[k] * shares[k], basis.degree) for k in (0, -1)]
+        bend = signals @ basis.weights(basis.probe) - found[-1][2]
         self.checks = Compiled(given, [ca.vertcat(*weighted), ca.vec(signals), bend])
         """Two defects, as if each held at all nodes; the signals; and the error of those."""
 
@@ -130,17 +124,19 @@ class Radau:
         response, past, (now, end) = self._response, self._past, span
         past.forget_after(response.began + now)
         stops, trouble = self._stops(now, end), ""
-        length = max(self._tolerance ** (1 / (DEGREE + 1)) / self._fastest, _LEAST_FACTOR * now)
+        length = max(
+            self._tolerance ** (1 / (past.basis.degree + 1)) / self._fastest, _LEAST_FACTOR * now
+        )
         scaled, most_factor = (start - self._origin) / response.swing, _MOST_FACTOR
         times, rows = [np.zeros(0)], [np.zeros((0, start.size))]
-        while now < end and (len(times) - 1) * DEGREE < most:
+        while now < end and (len(times) - 1) * past.basis.degree < most:
             clock = response.began + now
             shortest = max(self._tolerance / self._fastest, past.shortest_step(clock))
             length = max(min(length, longest), shortest)
             stop = stops[min(bisect.bisect(stops, now + shortest / 2), len(stops) - 1)]
             until = stop if now + _STRETCH * length >= stop else now + length
             error, nodes, signals = self._try(scaled, now, until - now)
-            factor = _SAFETY * (error + 1e-30) ** (-1 / (DEGREE + 1))
+            factor = _SAFETY * (error + 1e-30) ** (-1 / (past.basis.degree + 1))
             if error > 1 and length > shortest:
                 # An error that falls as slowly as this is a kink's.
                 factor = factor if most_factor > 1 else _SAFETY * error**-0.5
@@ -150,9 +146,9 @@ class Radau:
                 trouble = "no step succeeds"
                 break
             if error > 1:
-                nodes, signals = without_overshoot(nodes), without_overshoot(signals)
+                nodes, signals = past.basis.straightened(nodes), past.basis.straightened(signals)
             past.record(clock, response.began + until, signals)
-            times.append(np.append(now + NODES[1:-1] * (until - now), until))
+            times.append(np.append(now + past.basis.nodes[1:-1] * (until - now), until))
             rows.append(nodes[1:])
             length = min((until - now) * factor, length * most_factor)
             scaled, now, most_factor = nodes[-1], until, _MOST_FACTOR
@@ -170,23 +166,30 @@ class Radau:
     def _try(self, start: Array, now: float, length: float) -> tuple[float, Array, Array]:
         """A step's error in tolerances, infinite if it fails; its nodes; and its signals there."""
         response, past = self._response, self._past
-        leaving = past.leaving(response.began, now + _SHARES * length)
+        leaving = past.leaving(response.began, now + self._equations.shares * length)
         given = np.concatenate(
             [start, response.held_at(now), self._fixed, [length], leaving.ravel()]
         )
-        stages = np.tile(start, DEGREE)
+        stages = np.tile(start, past.basis.degree)
         allowed = self._tolerance * (1 + abs(stages))
         if (solve := self._newton(stages, given, allowed)) is None:
             return np.inf, stages, stages
         defects, signals, bend = self._equations.checks(stages, given)
         error = (abs(solve(defects.reshape(2, -1).T)) / allowed[:, None]).max()
-        places, nodes = past.lines.places, np.concatenate([start, stages]).reshape(NODES.size, -1)
+        places, nodes = (
+            past.lines.places,
+            np.concatenate([start, stages]).reshape(past.basis.nodes.size, -1),
+        )
         error = np.max([error, *(abs(bend) / past.allowed / (1 + abs(start[places])))])
         if error <= 1:
             leaving = self._origin[places] + response.swing[places] * nodes[:, places]
             miss = past.miss(response.began + now, length, leaving, past.lines.groups)
             error = max(error, miss / _LOOSER_PAST)
-        return np.inf if np.isnan(error) else error, nodes, signals.reshape(NODES.size, -1)
+        return (
+            np.inf if np.isnan(error) else error,
+            nodes,
+            signals.reshape(past.basis.nodes.size, -1),
+        )
 
     def _newton(
         self, stages: Array, given: Array, allowed: Array
@@ -206,15 +209,3 @@ class Radau:
                 break
             solve, last = None if rate > _SLOW and last < np.inf else solve, size
         return None
-
-
-def dense_output(time: Array, values: Array) -> Callable[[Array], Array]:
-    """From the first row, followed by the nodes of each step."""
-    return partial(_between, time[::DEGREE], values)
-
-
-def _between(edges: Array, values: Array, times: Array) -> Array:
-    steps = np.clip(edges.searchsorted(times) - 1, 0, edges.size - 2)
-    shares = (times - edges[steps]) / (edges[steps + 1] - edges[steps])
-    nodes = values[DEGREE * steps[:, None] + np.arange(NODES.size)]
-    return np.asarray(np.einsum("tn,tnv->tv", weights(shares), nodes))
