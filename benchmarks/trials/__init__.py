@@ -7,6 +7,7 @@ VERDICTS = ("right", "wrong safe", "false infeasible", "failed")
 METHODS = {
     "direct": "backoff",
     "signals": "signals",
+    "delays": "delays",
     "cpwl": "backoff",
     "mpc": "mpc",
     "min_time": "minimum_time",

@@ -225,7 +225,10 @@ class OdeSimulator(Simulator):
         for _ in range(_MAX_CALIBRATIONS):
             guess, seen = self.swing, np.fmax(*(self._trial_swing(point, w) for w in trials))
             # A run that blows up must not loosen the tolerance of those that do not.
-            self.swing = np.where(seen > 0, np.clip(seen, scales.floor, scales.first), guess)
+            most, states = scales.first.copy(), slice(point.states.size)
+            if self.has_delays and np.all(seen[states] <= most[states]):
+                most[self.lines.places] = np.inf  # A signal may be flat at rest, and steep later.
+            self.swing = np.where(seen > 0, np.clip(seen, scales.floor, most), guess)
             if np.all(self.swing > _FAR_BELOW * guess):
                 return
 
@@ -244,6 +247,12 @@ class OdeSimulator(Simulator):
             if end not in steps.time or end > horizon - _SLIVER * self.longest_step():
                 break
             now, start = end, values[-1]
+        if past := response.past:
+            if end in steps.time:  # What is still in the lines may move the plant most.
+                span = end, end + sum(dead_time for dead_time, _ in past.groups) + horizon
+                later = self.integrate(response, values[-1], span, False).values
+                seen = np.fmax(seen, abs(later - point.rest).max(axis=0, initial=0))
+            seen[past.lines.places] = past.reach
         return seen
 
     def integrate_until(self, response: Response, end: float, may_end_early: bool) -> AcceptedSteps:

@@ -71,7 +71,8 @@ class Piece:
         late = time[-1:] - _JUST_BEFORE * (time[-1] - time[-2])
         if is_cut and time[-2] < late[0] < time[-1]:
             time, excess = np.insert(time, -1, late), np.insert(excess, -1, excess_at(late), axis=0)
-        is_quick = is_rough and (is_cut or not self.is_sampled)
+        # A jump that leaves a dead time would throw a parabola off.
+        is_quick = is_rough and (is_cut or not self.is_sampled) and not self.response.past
         return self._with(*find_peaks(time, excess, None if is_quick else excess_at, noise))
 
     def _with(self, peak: Array, peak_time: Array) -> Trajectory:

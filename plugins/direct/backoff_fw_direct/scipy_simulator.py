@@ -51,9 +51,9 @@ class Scipy(OdeSimulator):
 
         def signals(times: Array) -> Array:
             found, none = zip(times, interpolants[-1](times).T, strict=True), 0 * self.lines.times
-            if self.lines.are_explicit and (past := response.past):
+            if self.lines.are_explicit:
                 at = [
-                    (origin + swing * x, unknowns, past.held(response.held_at(t), none))
+                    (origin + swing * x, unknowns, self.lines.held(response.held_at(t), none))
                     for t, x in found
                 ]
             else:
@@ -123,8 +123,8 @@ class Scipy(OdeSimulator):
             guesses = values[np.minimum(np.searchsorted(time, times), len(time) - 1), size:]
             algebra, held = self.algebra, list(map(response.held_at, times))
             if past := response.past:
-                algebra = past.lines.algebra
-                held = list(map(past.held, held, past.leaving(response.began, times)))
+                algebra = self.lines.algebra
+                held = list(map(self.lines.held, held, past.leaving(response.began, times)))
             solved = list(map(algebra.solve, states, guesses, held))
             return np.hstack(
                 [states, [g if z is None else z for g, z in zip(guesses, solved, strict=True)]]

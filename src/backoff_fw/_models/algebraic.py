@@ -31,7 +31,8 @@ class Algebra:
 
     A dead time passes its signal at once, as in a steady state, unless the lines are `opened`.
     Then `held` goes on with an offset for each line, then a weight. A line gives its offset plus
-    its weight times its signal now, which counts in a step that is longer than the dead time.
+    its weight times its signal now, which counts in a step that is longer than the dead time. And
+    the excess goes on with the `signals`.
     """
 
     def __init__(self, model: Model, *, opened: bool = False) -> None:
@@ -49,6 +50,7 @@ class Algebra:
             offsets, weights = (ca.SX.sym(name, len(lines)) for name in ("offset", "weight"))
             self.held = ca.vertcat(self.held, offsets, weights)
             self.values.residuals[lines] = self.unknowns[lines] - offsets - weights * self.signals
+            self.values = self.values._replace(excess=ca.vertcat(self.values.excess, self.signals))
         self._arguments = [self.states, self.unknowns, self.held]
         self.evaluate = Compiled(self._arguments, list(self.values[:3]))
         """`(states, unknowns, held) -> [dynamics, residuals, excess]`"""

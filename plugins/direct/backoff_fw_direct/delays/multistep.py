@@ -32,7 +32,7 @@ class MethodOfSteps:
     def _held_at(self, time: float) -> Array:
         past, began, length = self._past, self._response.began, time - self._now
         offsets, own = past.leaving(began, np.array([time]))[0], None
-        if length > past.lines.groups[0][0]:
+        if length > past.groups[0][0]:
             # Past the record, a signal is the polynomial through its last values and its newest.
             count = min(past.basis.degree, 1 + int(self._now / (_SPACING * length)))
             nodes = np.r_[1, -_SPACING * np.arange(count)]
@@ -41,16 +41,17 @@ class MethodOfSteps:
             found = np.linalg.solve(np.vander(nodes).T, np.vander(shares, nodes.size).T)
             inside = (found[:0:-1] * past.at(times, began)).sum(axis=0)
             offsets, own = np.where(shares > 0, inside, offsets), found[0] * (shares > 0)
-        return past.held(self._response.held_at(time), offsets, own)
+        return past.lines.held(self._response.held_at(time), offsets, own)
 
     def steps_over(self, until: float) -> bool:
         """Whether a step to this time has passed by a pulse that left a line."""
         past, began = self._past, self._response.began
-        for group in past.lines.groups:
+        for group in past.groups:
             length = min(until - self._now, group[0])  # What enters within the step is seen there.
             if length > self._shortest() and past.spans_steps(began + self._now, length, group[0]):
                 leaving = past.leaving(began, self._now + past.basis.nodes * length)
-                if past.miss(began + self._now, length, leaving, [group]) > self._tolerance**-0.5:
+                miss = past.miss(began + self._now, length, leaving, group)
+                if np.any(miss > past.allowed / self._tolerance**0.5):
                     return True
         return False
 

@@ -25,6 +25,7 @@ _NEWTON_STEPS, _NEWTON_ERROR = 10, 0.03  # The latter in tolerances.
 _SLOW = 0.1  # A contraction at which a new Jacobian pays, as across a kink.
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.8, 0.1, 8.0  # From one step's length to the next.
 _STRETCH = 1.05  # A step goes so much further, to leave no sliver before a stop.
+_RUNAWAY = 1e12  # Swings. A drift stays below, and a growing wave need not be followed further.
 _MAX_DENSE = 160  # Equations. With more, a sparse LU is quicker.
 
 
@@ -142,7 +143,7 @@ class Radau:
                 factor = factor if most_factor > 1 else _SAFETY * error**-0.5
                 length, most_factor = (until - now) * max(factor, _LEAST_FACTOR), 1.0
                 continue
-            if np.isinf(error):
+            if np.isinf(error) or abs(scaled[: response.point.states.size]).max() > _RUNAWAY:
                 trouble = "no step succeeds"
                 break
             if error > 1:
@@ -157,7 +158,7 @@ class Radau:
     def _stops(self, now: float, end: float) -> list[float]:
         """The start of each piece comes out as a kink, which is milder each time around a loop."""
         rounds = np.arange(1, 1 - np.log10(self._tolerance) / 2)
-        lags = np.outer(rounds, [dead_time for dead_time, _ in self._past.lines.groups]).ravel()
+        lags = np.outer(rounds, [dead_time for dead_time, _ in self._past.groups]).ravel()
         starts, began = self._past.starts, self._response.began
         recent = np.array(starts[bisect.bisect(starts, began + now - lags.max()) :])
         stops = np.unique((recent - began)[:, None] + lags)
@@ -176,20 +177,19 @@ class Radau:
             return np.inf, stages, stages
         defects, signals, bend = self._equations.checks(stages, given)
         error = (abs(solve(defects.reshape(2, -1).T)) / allowed[:, None]).max()
+        signals = signals.reshape(past.basis.nodes.size, -1)
         places, nodes = (
             past.lines.places,
             np.concatenate([start, stages]).reshape(past.basis.nodes.size, -1),
         )
-        error = np.max([error, *(abs(bend) / past.allowed / (1 + abs(start[places])))])
+        error = np.max(
+            [error, *(abs(bend) / (past.allowed + self._tolerance * np.ptp(signals, axis=0)))]
+        )
         if error <= 1:
             leaving = self._origin[places] + response.swing[places] * nodes[:, places]
-            miss = past.miss(response.began + now, length, leaving, past.lines.groups)
+            miss = (past.miss(response.began + now, length, leaving) / past.allowed).max()
             error = max(error, miss / _LOOSER_PAST)
-        return (
-            np.inf if np.isnan(error) else error,
-            nodes,
-            signals.reshape(past.basis.nodes.size, -1),
-        )
+        return np.inf if np.isnan(error) else error, nodes, signals
 
     def _newton(
         self, stages: Array, given: Array, allowed: Array

@@ -24,18 +24,13 @@ from backoff_fw.api import (
     Trajectory,
     finite,
 )
+from backoff_fw_direct.delays.past import Lines
+from backoff_fw_direct.delays.sweep import DelayedSweep
 from backoff_fw_direct.scales import measure_scales
+from backoff_fw_direct.signals.sweep import Sweep, transition
 from backoff_fw_direct.signals.waveforms import spliced
 
 _FROZEN = 0.02  # Of its range: how far a variable may move while the Jacobian is frozen.
-_FIRST_STEP = 0.05  # Of the fastest time constant.
-_LONGEST_STEP = 0.25  # Of the lag, so that no late pulse is stepped over.
-# The share of a step's integral that the trapezoidal rule may miss. It gives an oscillation 18
-# steps in a period, between which a parabola places its zeros to 1e-4.
-_BEND = 1e-2
-_SLIGHT = 0.03  # Of the precision: an error in a step, and a costate, that do not matter.
-_ROUNDING = 1e-12  # Of the costate at its largest.
-_MAX_STEPS = 10_000  # Some 400 periods of an oscillation, enough to see how it dies away.
 
 
 @frozen(eq=False)
@@ -99,6 +94,10 @@ class AdjointFactory:
         return self._last
 
     @cached_property
+    def lines(self) -> Lines | None:
+        return Lines(self.context.model) if self.algebra.layout.dead_times.any() else None
+
+    @cached_property
     def is_linear(self) -> bool:
         """Whether responses add up at given decisions."""
         symbols, values = self.context.model.symbolic()
@@ -108,15 +107,21 @@ class AdjointFactory:
 
 
 class Adjoint:
-    """At one operating point. The costate is in units of each state's size."""
+    """At one operating point. The costate is in units of each state's size.
+
+    To `influences`, the lines of any dead times are further states. `gradient` knows of none.
+    """
 
     def __init__(self, factory: AdjointFactory, point: OperatingPoint) -> None:
         self._factory, self._context, self.point = factory, factory.context, point
         self._algebra, self._box = factory.algebra, factory.context.box
         horizon = self._context.settings_as(BackoffSettings).horizon
         self.scales = measure_scales(self._algebra, point, horizon)
+        self._lines = factory.lines
         self._sizes = self.scales.first[: point.states.size]
-        first = point.states.size + point.decisions.size
+        if self._lines:
+            self._sizes = np.r_[self._sizes, self.scales.first[self._lines.places]]
+        first = self._sizes.size + point.decisions.size
         self._disturbances = slice(first, first + self._box.nominal.size)
 
     def gradient(self, history: History, constraint: int) -> tuple[Array, Array]:
@@ -142,7 +147,7 @@ class Adjoint:
             length = self.scales.end if np.isinf(until) else until - lag
             jacobian = self._slopes(values, disturbance)[0]
             columns = jacobian @ moves * np.r_[np.ones(count), is_constant | np.isfinite(until)]
-            moved = costate @ _transition(self._scaled(jacobian, columns) * length)
+            moved = costate @ transition(self._scaled(jacobian, columns) * length)
             costate, found, lag = moved[:size], found + moved[size:], until
         gradient = finite(found / units)
         return gradient[:count], gradient[count:]
@@ -164,7 +169,8 @@ class Adjoint:
         by_all = self._slopes(history.values, history.last)[1][list(constraints)]
         direct = by_all[:, self._disturbances] * width
         costates, total = by_all[:, :size] * self._sizes, abs(direct).sum(axis=1)
-        sweep = _Sweep(costates, total, self.scales.fastest, _SLIGHT * precision)
+        start = costates, total, self.scales.fastest, precision
+        sweep = DelayedSweep(*start, self._lines.times) if self._lines else Sweep(*start)
         frozen_at: list[tuple[Array, Array]] = []
         for until, values, disturbance in self._stretches(history, self._factory.is_linear):
             jacobian = self._slopes(values, disturbance)[0]
@@ -200,67 +206,15 @@ class Adjoint:
             self._context.check_time()
             yield until, values, disturbance
         before = np.where(self._box.having("constant"), signal.values[0], self._box.nominal)
-        states, guess = np.split(course.values[0], [self._sizes.size])
+        states, guess = np.split(course.values[0], [self.point.states.size])
         unknowns = self._algebra.solve(states, guess, self._algebra.hold(self.point, before))
         yield np.inf, np.r_[states, guess if unknowns is None else unknowns], before
 
     def _slopes(self, values: Array, disturbance: Array) -> tuple[Array, Array]:
-        size, held = self._sizes.size, self._algebra.hold(self.point, disturbance)
-        dynamics, excess = self._algebra.slopes(values[:size], values[size:], held)
+        size, held = self.point.states.size, self._algebra.hold(self.point, disturbance)
+        dynamics, excess = (self._lines or self._algebra).slopes(values[:size], values[size:], held)
         return finite(dynamics), finite(excess)
 
     def _scaled(self, jacobian: Array, columns: Array) -> Array:
         by_states = jacobian[:, : self._sizes.size] * self._sizes
         return np.asarray(np.hstack([by_states, columns]) / self._sizes[:, None])
-
-
-def _transition(block: Array) -> Array:
-    """For `[A, B]`: `[exp(A), the integral of exp(A t) B from 0 to 1]` (Van Loan, 1978)."""
-    from scipy.linalg import expm
-
-    square = np.zeros((block.shape[1],) * 2)
-    square[: len(block)] = block
-    return finite(expm(square)[: len(block)])
-
-
-class _Sweep:
-    """A row of `costates` for each constraint, in steps short enough to show each change of sign.
-
-    `total` is the size of all effects so far.
-    """
-
-    def __init__(self, costates: Array, total: Array, fastest: float, slight: float) -> None:
-        self._costates, self._total, self._slight = costates, total, slight
-        self._largest = abs(costates).sum(axis=1)
-        self._step = self._first = _FIRST_STEP / fastest
-        self.lags, self.steps = [0.0], list[tuple[Array, Array, Array]]()
-        self.forgotten = np.zeros(len(costates), bool)
-
-    @property
-    def is_over(self) -> bool:
-        return bool(self.forgotten.all()) or len(self.steps) >= _MAX_STEPS
-
-    def go_on(self, block: Array, until: float) -> None:
-        size, transitions = len(block), dict[float, Array]()
-        late = self._costates @ block[:, size:]
-        while (lag := self.lags[-1]) < until and not self.is_over:
-            length = min(self._step, until - lag)
-            if length not in transitions:
-                transitions[length] = _transition(block * length)
-            moved = self._costates @ transitions[length]
-            early, mean = moved[:, :size] @ block[:, size:], moved[:, size:] / length
-            effect = (abs(late) + abs(early)).sum(axis=1) * (length / 2)
-            error = abs(2 * mean - late - early).sum(axis=1) * (length / 2)
-            allowed = _BEND * effect + self._slight * self._total + _ROUNDING * self._largest
-            if length > self._first and (error > allowed).any():
-                self._step = self._first * 2 ** (np.ceil(np.log2(length / self._first) - 1e-9) - 1)
-                continue
-            self.lags.append(min(lag + length, until) if length == self._step else until)
-            self.steps.append((late, early, mean))
-            self._costates, self._total, late = moved[:, :size], self._total + effect, early
-            left = abs(self._costates).sum(axis=1)
-            self._largest = np.maximum(self._largest, left)
-            self.forgotten = left <= self._slight * self._total + _ROUNDING * self._largest
-            # The error grows with the square of the step.
-            may_double = 2 * self._step <= _LONGEST_STEP * lag and (4 * error <= allowed).all()
-            self._step *= 2 if may_double else 1

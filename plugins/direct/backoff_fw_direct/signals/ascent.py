@@ -216,4 +216,4 @@ class Ascent:
         values = np.repeat(rows, _SAMPLED_ROWS, axis=0)
         found = self._hill.rates.evaluate(point, values, np.tile(tried, (_SAMPLED_ROWS, 1)))
         spreads = np.ptp(found.reshape(_SAMPLED_ROWS, _SAMPLED_ROWS, -1), axis=1)
-        return np.asarray(finite(spreads).max(axis=0)[: point.states.size])
+        return np.asarray(finite(spreads).max(axis=0)[: -len(self._hill.rates.layout.constraints)])

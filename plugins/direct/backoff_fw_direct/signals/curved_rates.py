@@ -10,6 +10,7 @@ import numpy as np
 
 from backoff_fw.api import Algebra, Array, Compiled, Mask, OperatingPoint
 from backoff_fw_direct.crossings import in_batches
+from backoff_fw_direct.delays.past import Lines
 
 _LEVELS = 17  # Across a range; each zoom then narrows the best one's surroundings eight times.
 _ZOOMS = 3
@@ -24,10 +25,11 @@ class Extremes(NamedTuple):
 
 
 class CurvedRates:
-    """The rates and the excesses at many instants at once."""
+    """The rates and the excesses at many instants at once. Delayed signals count as rates."""
 
-    def __init__(self, algebra: Algebra) -> None:
-        self.layout, self._algebra = algebra.layout, algebra
+    def __init__(self, algebra: Algebra, lines: Lines | None) -> None:
+        self.layout, self._algebra = algebra.layout, lines.algebra if lines else algebra
+        self._delayed = lines.places.tolist() if lines else []
         self._first = algebra.layout.decisions.size
 
     @cached_property
@@ -90,14 +92,19 @@ class CurvedRates:
         row = ca.MX.sym("row", sum(sizes))
         states, unknowns, disturbances = ca.vertsplit(row, np.cumsum([0, *sizes]).tolist())
         decisions, rest = ca.MX.sym("decisions", self._first), ca.MX.sym("rest", sum(sizes[:2]))
-        held = ca.vertcat(decisions, disturbances, rest)
+        leaving = [row[place] for place in self._delayed]
+        held = ca.vertcat(decisions, disturbances, rest, *leaving, *[0] * len(leaving))
         arguments = [algebra.unknowns, ca.vertcat(algebra.states, algebra.held)]
         if sizes[1]:
             residuals = ca.Function("residuals", arguments, [algebra.values.residuals])
             options = {"error_on_fail": False, "show_eval_warnings": False, "max_iter": 20}
             solve = ca.rootfinder("unknowns", "fast_newton", residuals, options)
             unknowns = solve(unknowns, ca.vertcat(states, held))
-        values = ca.vertcat(algebra.values.dynamics, algebra.values.excess)
+        values = ca.vertcat(
+            algebra.values.dynamics,
+            algebra.signals,
+            algebra.values.excess[: len(layout.constraints), 0],
+        )
         found = ca.Function("values", arguments, [values])(unknowns, ca.vertcat(states, held))
         many = ca.Function("row", [row, decisions, rest], [found]).map(_BATCH)
         batch = ca.MX.sym("batch", row.numel(), _BATCH)

@@ -210,7 +210,7 @@ class MaximumPrinciple:
         """Each step has two values worth having, and each of its cells takes the better."""
         box, history, influence = self._box, self._history, self._influence
         count, pushed = self._step[-1] + 1, np.flatnonzero(curvature.push)
-        size = curvature.point.states.size + len(curvature.rates.layout.constraints)
+        size = curvature.push.size + len(curvature.rates.layout.constraints)
 
         def costates(rows: Array) -> Array:
             """The last instant weighs the excess, and the other rows the rates."""

@@ -41,7 +41,7 @@ class SignalSearch:
         self._found: list[Run] = []
         self._is_check, self._doubt = False, _EXACT
         algebra, levels = self._exact.algebra, np.array([run.scenario for run in self._steps])
-        rates = CurvedRates(algebra)
+        rates = CurvedRates(algebra, adjoints.lines)
         self._hills = [
             Hill(self._adjoint, rates, box, row, at_rest, levels)
             for row, at_rest in enumerate(
