@@ -43,6 +43,7 @@ class Events:
         self._equations = Batched(symbols, equations)
         self.has_jumps = _jumps_with(equations, variables)
         self._layout, self._limited = model.layout, _limited_switches(values, s.unknowns)
+        self._limited &= model.layout.dead_times == 0  # A line differs from its signal anyway.
 
     @classmethod
     def of(cls, model: Model) -> Events | None:
