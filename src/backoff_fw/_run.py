@@ -74,6 +74,7 @@ def conclude(context: Context, work: Callable[[], Answer]) -> Result:
             "message": answer.message,
             "time_unit": context.model.layout.time_unit,
             **answer.values,
+            **({"files": dict(context.model.files)} if context.model.files else {}),
             "warnings": context.warnings + (state.export.warnings if state.export else []),
             "provenance": _provenance(state),
         }

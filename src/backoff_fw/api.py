@@ -29,6 +29,7 @@ from backoff_fw._interrupts import passing_on_interrupts as passing_on_interrupt
 from backoff_fw._interrupts import quietly as quietly
 from backoff_fw._models.algebraic import Algebra as Algebra
 from backoff_fw._models.compiled import Compiled as Compiled
+from backoff_fw._models.derived import DerivedModel as DerivedModel
 from backoff_fw._models.layout import Constraint as Constraint
 from backoff_fw._models.layout import Layout as Layout
 from backoff_fw._models.layout import PidLoop as PidLoop

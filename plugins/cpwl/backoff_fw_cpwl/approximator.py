@@ -46,7 +46,7 @@ class CpwlApproximator(Approximator):
     name = "cpwl"
     Options = FitOptions
     provides = frozenset({PIECEWISE_LINEAR})
-    needs = frozenset({"continuous_model"})
+    needs = frozenset({"continuous_model", "equations"})
 
     def __init__(self, context: Context, options: FitOptions) -> None:
         super().__init__(context, options)

@@ -31,7 +31,7 @@ class Cpwl(BackoffMethod):
     name = "cpwl"
     Settings = CpwlSettings
     _stop = ""
-    needs = BackoffMethod.needs | {"continuous_model"}
+    needs = BackoffMethod.needs | {"continuous_model", "equations"}
     features_used = frozenset(
         {*(BackoffMethod.features_used or ()), "worst_objective", "flexibility"}
     )

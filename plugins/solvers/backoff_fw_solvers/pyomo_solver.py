@@ -35,6 +35,7 @@ class PyomoSolver(Solver):
     """A solver that Pyomo knows. It takes the time limit, and its other options as `native`."""
 
     pyomo_name: ClassVar[str]
+    needs = frozenset({"equations"})
 
     def __init__(self, options: SolverOptions) -> None:
         super().__init__(options)

@@ -47,6 +47,7 @@ class Scip(Solver):
 
     name = "scip"
     provides = frozenset({"global_optima"})
+    needs = frozenset({"equations"})
     problem_classes = keeps_time_limit = frozenset({"lp", "milp", "qp", "nlp"})
 
     @classmethod

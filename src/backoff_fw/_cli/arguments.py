@@ -31,6 +31,9 @@ report = click.option(
     "--report", type=PATH, metavar="FILE.html", help="Also write a report that works offline."
 )
 csv = click.option("--csv", type=PATH, metavar="FILE.csv", help="Also write a row for each run.")
+native_code = click.option(
+    "--allow-native-code", is_flag=True, help="Let the study load an FMU. Only one that you trust."
+)
 
 
 def open_study(path: Path, assignments: Iterable[str] = ()) -> Study:

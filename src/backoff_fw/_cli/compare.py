@@ -19,6 +19,7 @@ from backoff_fw._cli.process import working
 )
 @click.option("--methods", metavar="A,B", multiple=True, help="Default: each study's own.")
 @arguments.assignments
+@arguments.native_code
 @click.option("--repeats", metavar="N", default=3, help="How often each run is timed.")
 @click.option(
     "--tolerance", metavar="SHARE", default=1e-4, help="How far objectives may differ and agree."
@@ -29,6 +30,7 @@ from backoff_fw._cli.process import working
 def compare(
     studies: tuple[Path, ...],
     assignments: tuple[str, ...],
+    allow_native_code: bool,
     as_json: bool,
     report: Path | None,
     csv: Path | None,
@@ -38,5 +40,6 @@ def compare(
     check_outputs(studies, [report, csv])
     with working() as progress:
         opened = [open_study(study, assignments) for study in studies]
-        result = backoff_fw.compare(opened, progress=progress, **options)
+        registry = backoff_fw.Registry(allow_native_code=allow_native_code)
+        result = backoff_fw.compare(opened, registry=registry, progress=progress, **options)
     deliver(result, as_json=as_json, report=report, csv=csv)

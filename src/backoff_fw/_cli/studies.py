@@ -19,12 +19,14 @@ from backoff_fw._files import file_error, write_whole
 @click.command()
 @arguments.study
 @arguments.assignments
+@arguments.native_code
 @arguments.as_json
 @arguments.report
 @click.option("--export", type=PATH, metavar="DIR", help="Write each LP, MILP and QP as MPS.")
 def run(
     study: Path,
     assignments: tuple[str, ...],
+    allow_native_code: bool,
     as_json: bool,
     report: Path | None,
     export: Path | None,
@@ -35,7 +37,8 @@ def run(
     """
     check_outputs([study], [report])
     with working() as progress:
-        opened, registry = open_study(study, assignments), backoff_fw.Registry()
+        opened = open_study(study, assignments)
+        registry = backoff_fw.Registry(allow_native_code=allow_native_code)
         result = backoff_fw.run(opened, registry=registry, progress=progress, export=export)
     deliver(result, as_json=as_json, report=report, registry=registry)
 
@@ -47,6 +50,7 @@ def run(
 )
 @click.option("--from", "saved", type=PATH, metavar="RESULT.json", help="Start from its point.")
 @arguments.assignments
+@arguments.native_code
 @arguments.as_json
 @arguments.report
 def verify(
@@ -54,6 +58,7 @@ def verify(
     at: tuple[str, ...],
     saved: Path | None,
     assignments: tuple[str, ...],
+    allow_native_code: bool,
     as_json: bool,
     report: Path | None,
 ) -> None:
@@ -65,7 +70,8 @@ def verify(
 
     check_outputs([study, *filter(None, [saved])], [report])
     with working() as progress:
-        opened, registry = open_study(study, assignments), backoff_fw.Registry()
+        opened = open_study(study, assignments)
+        registry = backoff_fw.Registry(allow_native_code=allow_native_code)
         decisions = (_saved_decisions(saved) if saved else {}) | parse_assignments(at)
         result = backoff_fw.verify(opened, decisions, registry=registry, progress=progress)
     deliver(result, as_json=as_json, report=report, registry=registry)
@@ -81,12 +87,14 @@ def _saved_decisions(path: Path) -> dict[str, Any]:
 @click.command()
 @arguments.study
 @arguments.assignments
-def check(study: Path, assignments: tuple[str, ...]) -> None:
+@arguments.native_code
+def check(study: Path, assignments: tuple[str, ...], allow_native_code: bool) -> None:
     """Report all of a study's mistakes, and what in it is not used, without solving it."""
     from backoff_fw._sweeps.cases import check_variants
 
     with working():
-        opened, registry = open_study(study, assignments), backoff_fw.Registry()
+        opened = open_study(study, assignments)
+        registry = backoff_fw.Registry(allow_native_code=allow_native_code)
         context = backoff_fw.check(opened, registry=registry)
         warnings = context.warnings + check_variants(opened, registry, context.warnings)
     roles = ("states", "unknowns", "decisions", "inputs", "disturbances")

@@ -21,6 +21,7 @@ from backoff_fw._cli.process import working
     "--variant", metavar="NAME", multiple=True, help="Run only this of the variants. Repeatable."
 )
 @arguments.assignments
+@arguments.native_code
 @click.option(
     "--workers",
     metavar="N",
@@ -40,6 +41,7 @@ def sweep(
     vary: tuple[str, ...],
     variant: tuple[str, ...],
     assignments: tuple[str, ...],
+    allow_native_code: bool,
     folder: Path | None,
     as_json: bool,
     report: Path | None,
@@ -62,6 +64,8 @@ def sweep(
                 parse_variations(vary),
                 variants=variant or None,
                 folder=folder or f"{source.stem}.sweep",
+                # Without one, each worker has the plugins that are installed there.
+                registry=backoff_fw.Registry(allow_native_code=True) if allow_native_code else None,
                 progress=progress,
                 **options,
             )

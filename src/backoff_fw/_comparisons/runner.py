@@ -64,6 +64,7 @@ def compare(
             warnings.append(f"{case.label}: the repeats of {who(row)} differ from each other.")
         if result:
             provenance["versions"] = result["provenance"]["versions"]
+            row |= {"files": result["files"]} if "files" in result else {}
             if case.solver and not row["used_for"]:
                 warnings.append(_never_used(case, result))
             own = [w for w in result["warnings"] if not (case.solver and _IDLE_SOLVERS.match(w))]

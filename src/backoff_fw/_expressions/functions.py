@@ -31,6 +31,8 @@ _OUTSIDE_ITS_DOMAIN = (ArithmeticError, ValueError, TypeError)
 
 def argument_names(function: Callable[..., Any], known: Mapping[str, Any] | set[str]) -> list[str]:
     """The variables that a function asks for. An argument with a default may be its own."""
+    if isinstance(function, ca.Function):
+        return list(function.name_in())
     try:
         parameters = inspect.signature(function).parameters.values()
     except ValueError:
@@ -109,6 +111,13 @@ def embed(
     function: Callable[..., Any], symbols: Mapping[str, Any], guesses: Mapping[str, Array]
 ) -> tuple[Any, NumericFunction | None]:
     """The function's value as an expression, and the object that must outlive it, if any."""
+    if isinstance(function, ca.Function):
+        for name, symbol in symbols.items():
+            if symbol.numel() != (size := function.numel_in(name)):
+                raise ExpressionError(
+                    f"takes {size} for {name}, which has {symbol.numel()} elements."
+                )
+        return ca.vertcat(*map(ca.vec, function.call(list(symbols.values())))), None
     try:
         guesses, expected = _first_value(function, guesses)
     except Exception as error:

@@ -50,6 +50,9 @@ class Model(Component):
     keys_read: Mapping[str, Set[str]] = MappingProxyType({})
     """`Scope.keys_read`, so that a parameter or definition that serves nothing gets a warning."""
 
+    files: Mapping[str, str] = MappingProxyType({})
+    """The SHA-256 of each file that the result cannot hold, by the study's name for it."""
+
     def __init__(self, options: Any = None) -> None:
         self.options = options
 
@@ -78,6 +81,8 @@ class Model(Component):
         own = {"sampled_model" if self.layout.sampled else "continuous_model"}
         if self.matrices is not None:
             own.add("linear_model")
+        if "native_code" not in self.provides:
+            own.add("equations")
         return self.provides | own
 
     @cached_property

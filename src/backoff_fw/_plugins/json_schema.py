@@ -7,6 +7,7 @@ from typing import Any
 
 import attrs
 
+from backoff_fw._models.derived import DerivedModel
 from backoff_fw._plugins.interfaces import ROLES
 from backoff_fw._plugins.registry import Registry, controller_tables
 from backoff_fw._plugins.solver_choice import DEFAULT_SOLVERS
@@ -29,7 +30,7 @@ def study_schema(registry: Registry) -> dict[str, Any]:
         settings[kind]["properties"]["method"]["enum"] = [method.name for method in own]
     tables = {
         "study": _by_key("kind", settings, default="backoff"),
-        "model": _by_key("kind", _options(registry, "model"), default="ode"),
+        "model": _by_key("kind", _models(registry), default="ode"),
         "controller": _by_key("kind", {kind: _record(r) for kind, r in controllers.items()}),
         "plugins": _table({role: _part(_options(registry, role)) for role in ROLES}),
         "solvers": _table({name: _solver(registry, name) for name in DEFAULT_SOLVERS}),
@@ -45,6 +46,21 @@ def _options(registry: Registry, role: str) -> dict[str, dict[str, Any]]:
     return {
         e.component.name: _record(e.component.Options) for e in registry.entries if e.role == role
     }
+
+
+def _models(registry: Registry) -> dict[str, dict[str, Any]]:
+    """A derived kind also has the keys of its base, any of which it may fill in itself."""
+    tables = _options(registry, "model")
+    for kind in (entry.component for entry in registry.entries):
+        if issubclass(kind, DerivedModel) and kind.base in tables:
+            tables[kind.name]["properties"] |= _optional(tables[kind.base]["properties"])
+    return tables
+
+
+def _optional(schema: Any) -> Any:
+    if not isinstance(schema, dict):
+        return schema
+    return {key: _optional(inner) for key, inner in schema.items() if key != "required"}
 
 
 def _table(properties: dict[str, Any]) -> dict[str, Any]:

@@ -9,16 +9,18 @@ from typing import Any
 from backoff_fw._arrays import without_numerical_warnings
 from backoff_fw._errors import Mistake, StudyError, suggest
 from backoff_fw._interrupts import passing_on_interrupts
+from backoff_fw._models.derived import DerivedModel
 from backoff_fw._models.model import Model
 from backoff_fw._plugins.context import Choice, Context, Run
 from backoff_fw._plugins.design_keys import check_design_keys
 from backoff_fw._plugins.interfaces import ROLES, FeedbackController
 from backoff_fw._plugins.method import Method
 from backoff_fw._plugins.model_use import note_unused_model
+from backoff_fw._plugins.native_code import check_equations, check_permission
 from backoff_fw._plugins.registry import Registry, controller_tables
 from backoff_fw._plugins.solver_choice import choose_solvers
 from backoff_fw._study.key_log import KeyLog
-from backoff_fw._study.schema import TableReader
+from backoff_fw._study.schema import TableReader, field_types
 from backoff_fw._study.settings import TopLevel
 from backoff_fw._study.study import STUDY_FORMAT, Study, changed_keys, located
 
@@ -52,6 +54,7 @@ def prepare(
             raise StudyError(*reader.mistakes)
         run = Run(study, registry, method, settings, controller, parts, solvers, log, progress)
         context = Context(run, model)
+        check_equations(run, model)
         _check_capabilities(method, model, parts)
         _check_changed_parameters(study, model)
         check_design_keys(run, model)
@@ -82,6 +85,9 @@ def _without(table: Mapping[str, Any], key: str) -> dict[str, Any]:
 
 def _build_model(table: Mapping[str, Any], registry: Registry, reader: TableReader) -> Model | None:
     kind: type[Model] = registry.part(Model, str(table.get("kind", "ode")), "model.kind")
+    check_permission(kind, registry)
+    if issubclass(kind, DerivedModel):
+        return _derive_model(kind, _without(table, "kind"), registry, reader)
     before = len(reader.mistakes)
     options = reader.read(kind.Options, _without(table, "kind"), "model")
     try:
@@ -92,6 +98,25 @@ def _build_model(table: Mapping[str, Any], registry: Registry, reader: TableRead
         if len(reader.mistakes) == before:
             raise
         return None  # It stumbled over a stand-in, whose mistake is already reported.
+
+
+def _derive_model(
+    kind: type[DerivedModel], table: Mapping[str, Any], registry: Registry, reader: TableReader
+) -> Model | None:
+    def build(tables: Mapping[str, Any]) -> Model:
+        if (model := _build_model({**tables, "kind": kind.base}, registry, reader)) is None:
+            raise StudyError  # The reader has its mistakes.
+        return model
+
+    own, before = field_types(kind.Options), len(reader.mistakes)
+    base: type[Model] = registry.part(Model, kind.base, "model.kind")
+    known = {*own, *field_types(base.Options)}
+    for key in sorted(table.keys() - known):
+        reader.report(f"model.{key}", f"unknown key. {suggest(key, sorted(known))}")
+    options = reader.read(kind.Options, {k: v for k, v in table.items() if k in own}, "model")
+    if len(reader.mistakes) > before:
+        return None
+    return kind(options, {k: v for k, v in table.items() if k not in own}, reader.folder, build)
 
 
 def _choose_parts(

@@ -73,16 +73,18 @@ class Registry:
     """What the installed plugins offer, and those given as `plugins` (modules or objects).
 
     An installed plugin that cannot be loaded is listed in `failures`, and a class that is wrongly
-    declared in `faulty`. Only a study that names them is stopped.
+    declared in `faulty`. Only a study that names them is stopped. A study can load native code,
+    such as an FMU, only with `allow_native_code`.
     """
 
-    def __init__(self, plugins: Iterable[object] = ()) -> None:
+    def __init__(self, plugins: Iterable[object] = (), *, allow_native_code: bool = False) -> None:
+        self.allow_native_code = allow_native_code
         self.entries: list[Entry] = []
         self.faulty: list[Entry] = []
         self.failures: dict[str, str] = {}
         self._manager = _Manager(hooks.PROJECT)
         self._manager.add_hookspecs(hooks)
-        self._origins: dict[int, tuple[str, str]] = {}
+        self._origins: dict[str, tuple[str, str]] = {}  # By names that a worker's copy keeps.
         for origin, version, point in _installed():
             try:
                 self._add(point.load(), origin, version)
@@ -137,7 +139,7 @@ class Registry:
     def find_solver(self, name: str) -> Entry | None:
         """The first back end that a plugin makes on request. One that fails hides no other."""
         for hook in reversed(self._manager.hook.backoff_fw_find_solver.get_hookimpls()):
-            origin, version = self._origins[id(hook.plugin)]
+            origin, version = self._origins[hook.plugin_name]
             try:
                 found = _call_with_name(hook.function, name)
                 if found is not None:
@@ -170,7 +172,7 @@ class Registry:
             if isinstance(error, pluggy.PluginValidationError):
                 raise _Refusal(" ".join(str(error).split())) from None
             raise
-        self._origins[id(plugin)] = origin, version
+        self._origins[str(id(plugin))] = origin, version
         for entry in entries:
             if all(entry.component is not e.component for e in self.entries + self.faulty):
                 (self.faulty if entry.fault else self.entries).append(entry)

@@ -116,6 +116,8 @@ def _rebuild(result: Mapping[str, Any], registry: Registry) -> Context:
     tables = provenance.get("study", {})
     if "<Python " in json.dumps(tables.get("model")):
         raise _NotDrawn("the model holds Python objects, which a result cannot keep")
+    if result.get("files"):
+        raise _NotDrawn("the model is in a file of its own, which a report does not load")
     method, default = (registry.method("backoff", n) for n in (provenance.get("method"), None))
     if method.controllers:
         raise _NotDrawn("each of its points would need the predictive controller in the loop")

@@ -40,6 +40,8 @@ def _serve(workers: int, scratch: str) -> None:
     address_pipe = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
 
+    os.environ["TMPDIR"] = scratch  # A worker is killed in the end, and cleans up nothing.
+
     import dask
     import distributed
 

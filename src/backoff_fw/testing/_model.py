@@ -9,6 +9,7 @@ import numpy as np
 
 from backoff_fw._arrays import Array
 from backoff_fw._errors import suggest
+from backoff_fw._models.derived import DerivedModel
 from backoff_fw._models.layout import Layout
 from backoff_fw._models.model import Model
 from backoff_fw._models.steady import OperatingPoint
@@ -60,6 +61,8 @@ _FORMATS: tuple[tuple[plants.Tables, Sequence[Mapping[str, Any]]], ...] = (
 
 
 def checks(subject: Subject) -> Checks:
+    if issubclass(subject.part, DerivedModel):
+        raise NotCheckedError("it is built from a whole [model]. Test it on a study of your own.")
     table, known = None, subject.known
     if subject.table is None and not known:
         table, known = next((f for f in _FORMATS if _reads(subject.part, f[0])), (None, []))
