@@ -25,6 +25,7 @@ nav:
       - guide/studies.md
       - guide/loops.md
       - guide/python.md
+      - guide/fmu.md
       - guide/reports.md
       - guide/sweeps.md
       - guide/solvers.md

@@ -90,7 +90,10 @@ def study_keys(registry):
         "`[model]`": {
             f'`kind = "{e.component.name}"`': key_rows(e.component.Options)
             for e in entries
-            if e.role == "model"
+            if e.role == "model" and not issubclass(e.component, backoff_fw.api.DerivedModel)
+        },
+        'An FMU: `[model]` with `kind = "fmu"`': {
+            "all": key_rows(registry.part(backoff_fw.api.Model, "fmu").Options)
         },
         "`[controller]`": {
             f'`kind = "{kind}"`': key_rows(record)

@@ -3,7 +3,7 @@
 import pytest
 
 from backoff_fw import Registry
-from backoff_fw.api import Method
+from backoff_fw.api import Method, Model
 from backoff_fw.testing import ConformanceError, NotCheckedError, check_plugin
 from plugins import outside
 
@@ -18,7 +18,9 @@ def test_the_built_in_plugins_load_and_fill_every_role():
     assert {entry.role for entry in BUILT_IN} == {"model", "solver", *parts}
 
 
-@pytest.mark.parametrize("entry", BUILT_IN, ids=lambda entry: f"{entry.role}-{entry.name}")
+@pytest.mark.parametrize(
+    "entry", [e for e in BUILT_IN if e.name != "fmu"], ids=lambda e: f"{e.role}-{e.name}"
+)
 def test_every_built_in_passes(entry):
     if reason := entry.component.unavailable():
         pytest.skip(reason)
@@ -57,6 +59,7 @@ def variant(part, **members):
         (variant(outside.Grid, needs=frozenset({"noise"})), {}, "a part that needs noise"),
         (variant(outside.SuccessiveLps, provides=frozenset({"design"})), {}, "provides neither"),
         (variant(outside.Simplex, unavailable=lambda: "pip install it"), {}, "pip install it"),
+        (REGISTRY.part(Model, "fmu"), {"options": {"file": "a.fmu"}}, "a study of your own"),
         (REGISTRY.part(Method, "direct"), {}, "choice of parts"),
     ],
 )

@@ -28,6 +28,7 @@ MODELS = {
     "state_space": {"A": [[0.6]], "B": [[0.4]], "S": [[0.4]], "E": [[0.4]], "C": [[1], [1]]}
     | {"states": ["x"], "definitions": {"level": "k*x"}},
     "transfer": {"channels": {"y": dict.fromkeys("uvw", _LAG), "seen": dict.fromkeys("uvw", _LAG)}},
+    "fmu": {"file": "tank.fmu"},  # Refused, as native code. Its other keys are those of `ode`.
 }
 _WEIGHTS = {"output_weight": 1, "input_weight": 1e-4, "move_weight": 0.01, "limit_weight": 1e3}
 METHODS = {
