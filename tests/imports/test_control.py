@@ -117,7 +117,7 @@ def test_an_unseen_stable_state_counts_only_under_a_limit():
             {"sample_time": 1, "inputs": {"valv": {}}},
             "'valve'",
         ),
-        ("plant", {}, "must be a linear system"),
+        ("plant", {}, "must be a system from"),
     ],
 )
 def test_mistakes_are_named(system, arguments, cause):

@@ -66,8 +66,8 @@ def test_wrong_roles_are_named(decisions, ranges, cause):
 
 def test_what_cannot_be_imported_is_named():
     m = overshoot()
-    m.odd = pyo.Constraint(expr=pyo.atan(m.u) <= 1)
-    with pytest.raises(StudyError, match="odd: uses atan"):
+    m.odd = pyo.Constraint(expr=pyo.atanh(m.u) <= 1)
+    with pytest.raises(StudyError, match="odd: uses atanh"):
         from_pyomo(m, decisions=["u"], disturbances={})
     m = overshoot()
     pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=4)

@@ -13,7 +13,7 @@ from pyomo.mpec import Complementarity, complements
 from pyomo.network import Arc, Port
 
 from backoff_fw import Study, StudyError, from_pyomo, run
-from backoff_fw._importers import pyomo_text
+from backoff_fw._expressions import evaluation
 
 pytestmark = pytest.mark.filterwarnings("error:.*:UserWarning", "error:.*:RuntimeWarning")
 SKIP = pyo.Constraint.Skip
@@ -294,23 +294,43 @@ REFUSALS = {
         {"pair": lambda m: Complementarity(expr=complements(m.u >= 0, m.u <= 1))},
     ),
     "an arc": ("pipe: .*expand_arcs", {"z": scalar(), "pipe": piped}),
-    "a curve": (
-        "curve: is a Piecewise",
+    "a curve with a step": (
+        "curve: steps at 1",
         {
             "z": scalar(),
             "curve": lambda m: pyo.Piecewise(
-                m.z, m.u, pw_pts=[0, 1, 2], f_rule=[0, 0.5, 2], pw_constr_type="EQ"
+                m.z, m.u, pw_pts=[0, 1, 1, 2], f_rule=[0, 0.5, 1, 2], pw_constr_type="EQ"
             ),
         },
     ),
-    "a condition": ("balance: .*Expr_if", {"gain": lambda m, t: pyo.Expr_if(m.u <= 1, 1, 2)}),
+    "a curve that changes with time": (
+        "curve: depends on time",
+        {
+            "z": series(),
+            "x": series(bounds=(0, 2)),
+            "curve": lambda m: pyo.Piecewise(
+                *(m.t, m.z, m.x),
+                pw_pts=[0, 1, 2],
+                f_rule=lambda m, t, x: x * x * (1 + (5 < t < 6)),
+                pw_constr_type="EQ",
+            ),
+        },
+    ),
+    "a BooleanVar": (
+        "balance: uses the BooleanVar on",
+        {"on": lambda m: pyo.BooleanVar(), "gain": lambda m, t: pyo.Expr_if(m.on, 1, 2)},
+    ),
+    "an integer that is no decision": (
+        "n: is an integer .* among the decisions",
+        {"n": scalar(domain=pyo.Binary), "gain": lambda m, t: m.n},
+    ),
     "an external function": (
         "balance: uses the ExternalFunction exp",
         {"exp": lambda m: pyo.ExternalFunction(math.sqrt), "gain": lambda m, t: m.exp(m.u)},
     ),
-    "an integer decision": (
-        "u: is an integer",
-        {"_": lambda m: setattr(m.u, "domain", pyo.Binary)},
+    "a decision with gaps": (
+        "u: is a discrete decision with gaps",
+        {"_": lambda m: setattr(m.u, "domain", pyo.RangeSet(0, 2, 2))},
     ),
     "a second objective": ("profit: is a second", {"cost": lambda m: pyo.Objective(expr=m.u)}),
     "a second ContinuousSet": ("x: is a second", {"x": lambda m: ContinuousSet(bounds=(0, 1))}),
@@ -422,13 +442,12 @@ def test_the_check_finds_a_function_that_is_not_what_its_name_says():
         imported(m)
 
 
-@pytest.mark.parametrize("function", pyomo_text._SPELT_OUT)
+@pytest.mark.parametrize("function", ["tan", "sinh", "cosh"])
 def test_the_check_finds_a_slip_of_one_in_a_million(function, monkeypatch):
     m = tank(rim=over_time(lambda m, t: getattr(pyo, function)(m.y[t] - m.y[0]) <= m.u))
     imported(m)
-    monkeypatch.setitem(
-        pyomo_text._SPELT_OUT, function, "1.000001*" + pyomo_text._SPELT_OUT[function]
-    )
+    right = evaluation._OF_ONE[function]
+    monkeypatch.setitem(evaluation._OF_ONE, function, lambda x: 1.000001 * right(x))
     with pytest.raises(StudyError, match="rim: gives"):
         imported(m)
 

@@ -14,6 +14,7 @@ import numpy as np
 from backoff_fw._arrays import Array
 from backoff_fw._control.discretization import zero_order_hold
 from backoff_fw._errors import StudyError, suggest
+from backoff_fw._importers.control_functions import Entries, ode_table
 from backoff_fw._importers.hidden_modes import (
     ON_THE_CIRCLE,
     Realization,
@@ -26,7 +27,6 @@ from backoff_fw._importers.notices import warn
 
 _MATRIX_OF_ROLE = {"inputs": "B", "decisions": "S", "disturbances": "E"}
 _SAME_TIME = 1e-5  # A sample time may be typed with five digits.
-Entries = Mapping[str, Mapping[str, Any]]
 
 
 def from_control(
@@ -37,25 +37,42 @@ def from_control(
     decisions: Entries | None = None,
     disturbances: Entries | None = None,
     outputs: Entries | None = None,
+    states: Entries | None = None,
 ) -> dict[str, Any]:
-    """The `state_space` table of a linear python-control system.
+    """The `state_space` table of a linear python-control system, or the `ode` table of an `nlsys`.
 
     Each input signal of the system is named in one of `inputs`, `decisions` and `disturbances`,
-    with the keys that it has in a study; those left out are inputs without limits. A continuous
-    system is sampled with a zero-order hold. In names, `u[0]` becomes `u_0`. The realisation need
-    not be minimal, but an unstable mode that is hidden from the signals is refused.
+    with the keys that it has in a study; those left out are inputs without limits. In names,
+    `u[0]` becomes `u_0`. A continuous linear system is sampled with a zero-order hold. Its
+    realisation need not be minimal, but an unstable mode that is hidden from the signals is
+    refused. A nonlinear system must be continuous, and `states` gives its guesses and limits.
     """
     import control
 
-    if not isinstance(system, control.StateSpace | control.TransferFunction):
-        raise StudyError.at("system", "must be a linear system. Use control.linearize on it first.")
-    sample_time = _sample_time(system, sample_time)
+    is_linear = isinstance(system, control.StateSpace | control.TransferFunction)
+    if not (is_linear or isinstance(system, control.NonlinearIOSystem)):
+        raise StudyError.at("system", "must be a system from control.ss, tf or nlsys.")
+    if not is_linear and system.nstates != 0 and system.isdtime(strict=True):
+        advice = "Write it in continuous time, or use control.linearize on it."
+        raise StudyError.at("system", f"is nonlinear and in discrete time. {advice}")
+    if not is_linear and system.nstates is None:
+        raise StudyError.at("system", "does not say how many states it has. Give nlsys `states`.")
+    if is_linear and states is not None:
+        raise StudyError.at("states", "is for a nonlinear system. Leave it out.")
     sources = _names(system.input_labels, system.ninputs, "inputs")
     results = _names(system.output_labels, system.noutputs, "outputs")
     for name in (name for name in results if name in sources):
         raise StudyError.at("system", f"has an input and an output called '{name}'. Rename one.")
     roles = _roles(sources, inputs=inputs, decisions=decisions, disturbances=disturbances)
     limits = _known(outputs, results, "outputs")
+    if not is_linear:
+        own = _names(system.state_labels, system.nstates, "states") if system.nstates != 0 else []
+        guesses = _known(states, own, "states")
+        ode = ode_table(system, sources, roles, _for_each(own, guesses), _for_each(results, limits))
+        if sample_time is not None:
+            ode["sample_time"] = _sample_time(system, sample_time)
+        return ode
+    sample_time = _sample_time(system, sample_time)
     table: dict[str, Any] = {"kind": "state_space", "sample_time": sample_time}
     if isinstance(system, control.StateSpace):
         plant, labels = _state_space(system, sample_time)
@@ -72,11 +89,11 @@ def from_control(
             table |= {role: entries, _MATRIX_OF_ROLE[role]: plant.B[:, columns]}
     if direct.any():
         table["D"] = direct[:, [sources.index(name) for role in roles.values() for name in role]]
-    table["outputs"] = {name: limits.get(name, {}) for name in results}
+    table["outputs"] = _for_each(results, limits)
     signals = [*sources, *results]
     for name in map(_name, labels):
-        states = table.setdefault("states", [])
-        states.append(unused(f"{name}_state" if name in signals else name, [*signals, *states]))
+        taken = table.setdefault("states", [])
+        taken.append(unused(f"{name}_state" if name in signals else name, [*signals, *taken]))
     return table
 
 
@@ -175,6 +192,10 @@ def _roles(sources: list[str], **given: Entries | None) -> dict[str, dict[str, A
         if not found:
             roles["inputs"][name] = {}
     return roles
+
+
+def _for_each(names: list[str], entries: Entries) -> Entries:
+    return {name: entries.get(name, {}) for name in names}
 
 
 def _name(label: str) -> str:

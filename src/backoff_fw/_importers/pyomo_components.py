@@ -9,6 +9,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from pyomo.network import Port
 
 from backoff_fw._errors import StudyError
+from backoff_fw._importers.pyomo_piecewise import is_replaced
 
 _READ = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Var, DerivativeVar, pyo.Param, ContinuousSet)
 # These say nothing of the plant until a constraint or the objective uses them.
@@ -27,11 +28,8 @@ _ADVICE = {
 def refuse_unread(model: Any) -> None:
     for component in model.component_objects(active=True):
         kind = component.ctype.__name__
-        if isinstance(component, pyo.Piecewise) and _has_weights(component):
-            advice = "Write its curve with abs(), or as a smooth function."
-            raise StudyError.at(
-                component.name, f"is a Piecewise, which studies do not have. {advice}"
-            )
+        if is_replaced(component):
+            continue
         if component.ctype is pyo.Suffix and component.local_name == "sosno" and len(component):
             kind = "special ordered set (SOS)"
         elif component.ctype in (*_READ, *_PASSIVE) or not _has_active_member(component):
@@ -55,8 +53,3 @@ def is_active(data: Any, model: Any) -> bool:
 
 def _has_active_member(component: Any) -> bool:
     return not component.is_indexed() or any(data.active for data in component.values())
-
-
-def _has_weights(piecewise: Any) -> bool:
-    """Pyomo writes a straight line, or the convex side of a curve, as plain constraints."""
-    return any(block.active and block.component_map(pyo.Var) for block in piecewise.values())

@@ -15,16 +15,17 @@ from backoff_fw._importers.notices import refusing, warn
 def from_pyomo(
     model: Any,
     *,
-    decisions: Iterable[str],
+    decisions: Iterable[str] | Mapping[str, tuple[float, float] | None],
     disturbances: Mapping[str, tuple[float, float]],
     adjustable: Iterable[str] = (),
 ) -> dict[str, Any]:
     """The `ode` table of a concrete Pyomo model, which is left as it is.
 
-    `decisions` names variables, whose bounds are their ranges. `disturbances` gives the range of
-    mutable parameters or fixed variables, whose values are nominal. Other variables follow from
-    the equalities, and their bounds become limits, as the inequalities do. A Pyomo.DAE model is
-    taken before it is discretised. It starts at rest, and a warning names its initial conditions.
+    `decisions` names variables or mutable parameters, within their bounds and domains; as a dict
+    it also gives their ranges. `disturbances` gives the range of mutable parameters or fixed
+    variables, whose values are nominal. Other variables follow from the equalities, and their
+    bounds become limits, as the inequalities do. A Pyomo.DAE model is taken before it is
+    discretised. It starts at rest, and a warning names its initial conditions.
     In names, `unit.x[1]` becomes `unit_x_1`. What a study cannot state is refused by name, and
     each text is checked against Pyomo's own values. `adjustable` names decisions that are set anew
     once the disturbances are known, whether `decisions` has them or not.

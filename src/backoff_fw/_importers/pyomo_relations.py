@@ -18,6 +18,7 @@ from backoff_fw._errors import StudyError
 from backoff_fw._importers.names import cleaned
 from backoff_fw._importers.notices import refusing
 from backoff_fw._importers.pyomo_components import is_active
+from backoff_fw._importers.pyomo_piecewise import curve_of, is_replaced, is_table, range_of
 from backoff_fw._importers.pyomo_text import as_text
 from backoff_fw._importers.pyomo_time import TimeAxis, has_function
 from backoff_fw._importers.pyomo_variables import Signal, Signals
@@ -61,28 +62,28 @@ class Relations:
 
     def constraints(self) -> Iterator[Relation]:
         by_path: dict[Any, dict[Any, Any]] = defaultdict(dict)
-        for data in self._model.component_data_objects(pyo.Constraint):
+        for data, read in self._stated():
             # One that is switched off matters only to its fellows at other instants.
             ignored = () if is_active(data, self._model) else (StudyError,)
             with suppress(*ignored):
                 place = self._axis.place(data)
-                by_path[place._replace(instant=None)][place.instant] = data
+                by_path[place._replace(instant=None), read][place.instant] = data
         loose = []
-        for place, members in by_path.items():
+        for (place, read), members in by_path.items():
             off = {t for t, data in members.items() if not is_active(data, self._model)}
             if self._axis.is_covered(off):  # `deactivate` reaches only the model's own instants.
                 off.update(self._axis.probes)
             rows = {
                 t: row
                 for t, data in members.items()
-                if t not in off
-                and (row := self._constraint(data, place.label, cleaned(place.words), t))
+                if t not in off and (row := read(data, place.label, cleaned(place.words), t))
             }
             if None in rows:
                 loose.append(rows[None])
             else:
                 component = next(iter(members.values())).parent_component()
-                has_rule = self._axis.is_indexed(component) and has_function(component.rule)
+                rule = component.rule if component.ctype is pyo.Constraint else None
+                has_rule = self._axis.is_indexed(component) and has_function(rule)
                 yield from self._throughout(rows, has_rule)
         yield from self._gathered(loose)
 
@@ -110,6 +111,14 @@ class Relations:
             relation.text = self._text(expression, relation, at_rest=True)
         return relation
 
+    def _stated(self) -> Iterator[tuple[Any, Any]]:
+        """Each member of a constraint or a Piecewise, with what reads it."""
+        for data in self._model.component_data_objects(pyo.Constraint):
+            if not is_replaced(data.parent_component()):
+                yield data, self._constraint
+        for block in filter(is_table, self._model.component_data_objects(pyo.Block)):
+            yield from ((block, self._curve), (block, self._range))
+
     def _constraint(self, data: Any, label: str, name: str, t: Any) -> Relation | None:
         with refusing(label):
             sides = data.expr.args
@@ -118,6 +127,17 @@ class Relations:
             )
             kind = "equation" if data.equality else "limit"
             return self._relation(Relation(label, name, sides, t, kind), form)
+
+    def _curve(self, block: Any, label: str, name: str, t: Any) -> Relation | None:
+        with refusing(label):
+            kind, form = curve_of(block)
+            return self._relation(Relation(label, name, form[1:], t, kind), form)
+
+    def _range(self, block: Any, label: str, name: str, t: Any) -> Relation | None:
+        with refusing(label):
+            x = self._signals.find(block.referenced_variables()[0])[0]
+            form = range_of(block, has_bounds=x.role != "disturbance")
+            return self._relation(Relation(f"{label} (its range)", f"{name}_range", form, t), form)
 
     def _relation(self, relation: Relation, form: Sequence[Any]) -> Relation | None:
         """`form` is the low side, the body and the high side. None if it asks for nothing."""

@@ -15,7 +15,7 @@ from backoff_fw._importers.pyomo_components import is_active
 from backoff_fw._importers.pyomo_initial import InitialConditions
 from backoff_fw._importers.pyomo_relations import Relation, Relations
 from backoff_fw._importers.pyomo_time import TimeAxis
-from backoff_fw._importers.pyomo_variables import Signal, Signals
+from backoff_fw._importers.pyomo_variables import Signal, Signals, interval_of
 
 _MOST_NAMED = 10  # In one warning.
 _UNCHECKED = "has no value at any point tried, so its text is unchecked. Give initial values."
@@ -86,6 +86,8 @@ class Translation:
             if signal in self._used:
                 continue
             self._used[signal] = None
+            if signal.role == "decision" and not signal.last.is_variable_type():
+                self._add_decision(signal)
             if signal.role == "disturbance" or not signal.last.is_variable_type():
                 continue
             signal.refuse_if_unfit(self._axis.start)
@@ -117,11 +119,26 @@ class Translation:
         entry = self.table["decisions"][signal.name] = self._entry(signal)
         if signal in self._signals.adjustable:
             entry["adjustable"] = True
-        for member in signal.members.values():
-            for key, side, tighter in (("min", member.lower, max), ("max", member.upper, min)):
-                figure = None if side is None else pyo.value(side, exception=False)
+        if signal.is_integer:
+            entry["integer"] = True
+        pairs = [signal.range or (None, None)]
+        for data in signal.members.values():
+            is_var = data.is_variable_type()
+            pairs.append((data.lower, data.upper) if is_var else interval_of(data)[:2])
+        for key, sides, tighter in zip(
+            ("min", "max"), zip(*pairs, strict=True), (max, min), strict=True
+        ):
+            for side in (side for side in sides if side is not None):
+                figure = pyo.value(side, exception=False)
+                reads = (
+                    self._relations.at_rest(side, signal.label).reads if figure is not None else ()
+                )
+                if any(other.role == "decision" for other in reads):
+                    continue  # It is a limit alone.
                 if figure is not None and np.isfinite(figure):
                     entry[key] = tighter(float(figure), entry.get(key, float(figure)))
+        if getattr(signal.last.parent_component(), "_validate", None):
+            self._warn([signal.label], "takes its whole range, whatever its `validate` allows.")
 
     def _entry(self, signal: Signal) -> dict[str, Any]:
         entry: dict[str, Any] = {}

@@ -3,28 +3,30 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from pyomo.core import expr
 from pyomo.core.expr.numvalue import native_types
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
-from pyomo.environ import value
+from pyomo.environ import BooleanVar, value
 
 from backoff_fw._errors import StudyError
 from backoff_fw._expressions.evaluation import FUNCTIONS
+from backoff_fw._importers.pyomo_piecewise import Table
 
-_SPELT_OUT = {
-    "tan": "(sin({0})/cos({0}))",
-    "sinh": "(tanh({0})*(exp({0}) + exp(-{0}))/2)",
-    "cosh": "((exp({0}) + exp(-{0}))/2)",
-}
 _NEUTRAL = {"min": "1e999", "max": "(-1e999)"}  # An infinite bound beside that of a domain.
 _SIGNS = (
     (expr.SumExpression, " + "),
     (expr.ProductExpression, "*"),
     (expr.DivisionExpression, "/"),
     (expr.PowExpression, "**"),
+)
+_CONDITIONS = (
+    *(expr.InequalityExpression, expr.RangedExpression, expr.EqualityExpression),
+    *(expr.AndExpression, expr.OrExpression, expr.NotExpression),
 )
 
 
@@ -35,6 +37,8 @@ def as_text(expression: Any, name_of: Callable[[Any], str | None], where: str) -
     """
 
     def leave(node: Any, operands: list[str]) -> str:
+        if getattr(node, "ctype", None) is BooleanVar:
+            raise StudyError.at(where, f"uses the BooleanVar {node.name}. Use a Binary Var.")
         if type(node) in native_types or not node.is_expression_type():
             name = None if type(node) in native_types else name_of(node)
             return name or _constant(node, where)
@@ -44,17 +48,23 @@ def as_text(expression: Any, name_of: Callable[[Any], str | None], where: str) -
         for kind, sign in _SIGNS:
             if isinstance(node, kind):
                 return f"({sign.join(operands) or 0})"
-        if isinstance(node, expr.RelationalExpression | expr.Expr_ifExpression):
-            cause = "uses a condition (Expr_if), which studies do not have."
-            raise StudyError.at(where, f"{cause} Write it with abs(), or as a smooth function.")
+        if isinstance(node, _CONDITIONS):
+            return _condition(node, operands)
+        if isinstance(node, expr.Expr_ifExpression):
+            return f"if_else({_as_condition(node.args[0], operands[0])}, {', '.join(operands[1:])})"
+        if isinstance(node, Table):
+            x, xs, ys = (
+                operands[0],
+                operands[1:][: len(operands) // 2],
+                operands[len(operands) // 2 + 1 :],
+            )
+            return f"interp({x}, [{', '.join(xs)}], [{', '.join(ys)}])"
         if isinstance(node, expr.NegationExpression):
             return f"(-{operands[0]})"
         function = node.getname()
         if isinstance(node, expr.ExternalFunctionExpression):
             cause = f"uses the ExternalFunction {function}, whose formula cannot be read."
             raise StudyError.at(where, f"{cause} Write it out.")
-        if function in _SPELT_OUT:
-            return _SPELT_OUT[function].format(*operands)
         if function in FUNCTIONS:
             operands = [text for text in operands if text != _NEUTRAL.get(function)] or operands
             return f"{function}({', '.join(operands)})"
@@ -63,6 +73,25 @@ def as_text(expression: Any, name_of: Callable[[Any], str | None], where: str) -
     if type(expression) in native_types:
         return _constant(expression, where)
     return str(StreamBasedExpressionVisitor(exitNode=leave).walk_expression(expression))
+
+
+def _condition(node: Any, operands: list[str]) -> str:
+    if isinstance(node, expr.InequalityExpression | expr.RangedExpression):
+        signs = [" < " if strict else " <= " for strict in np.atleast_1d(node.strict)]
+        return f"({''.join(map(operator.add, operands, [*signs, '']))})"
+    if isinstance(node, expr.EqualityExpression):
+        return "({0} <= {1} and {0} >= {1})".format(*operands)
+    parts = map(_as_condition, node.args, operands)
+    if isinstance(node, expr.NotExpression):
+        return f"(not {next(parts)})"
+    return f"({(' and ' if isinstance(node, expr.AndExpression) else ' or ').join(parts)})"
+
+
+def _as_condition(node: Any, text: str) -> str:
+    """A number holds unless it is zero."""
+    while type(node) not in native_types and node.is_named_expression_type():
+        node = node.expr
+    return text if isinstance(node, _CONDITIONS) else f"({text} > 0 or {text} < 0)"
 
 
 def _constant(node: Any, where: str) -> str:

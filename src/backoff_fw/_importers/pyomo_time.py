@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stdout, suppress
+from io import StringIO
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -165,6 +166,10 @@ class TimeAxis:
         elif component.ctype is pyo.Constraint:
             if has_function(component.rule):
                 component[index] = component.rule(component.parent_block(), index)
+        elif isinstance(component, pyo.Piecewise):
+            # Points that are listed by instant have no entry here. Pyomo prints its warnings.
+            with suppress(LookupError), redirect_stdout(StringIO()):
+                component.add(index)
         elif component.ctype is pyo.Block:
             component[index]
         else:

@@ -11,6 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 from attrs import Factory, define
 from pyomo.core.base.component import Component
+from pyomo.core.base.set import _AnySet
 from pyomo.core.expr import identify_mutable_parameters, identify_variables, replace_expressions
 from pyomo.dae import DerivativeVar
 
@@ -56,6 +57,16 @@ class Signal:
         return isinstance(self.last.parent_component(), DerivativeVar)
 
     @property
+    def is_integer(self) -> bool:
+        """Refuses a domain that is neither an interval nor the whole numbers within one."""
+        intervals = list(map(interval_of, self.members.values()))
+        steps = {step for *_, step in intervals}
+        if steps != {0} and (steps != {1} or any(end and end % 1 for end, *_ in intervals)):
+            advice = "Use Integers or Binary at all instants, and compute its value from that."
+            raise StudyError.at(self.label, f"is a discrete decision with gaps. {advice}")
+        return steps == {1}
+
+    @property
     def fixed_instants(self) -> list[Any]:
         return [t for t, data in self.members.items() if data.fixed]
 
@@ -67,8 +78,8 @@ class Signal:
             raise StudyError.at(self.label, "is a derivative fixed to move. Use a constraint.")
         if not self.is_named:
             return
-        if not all(data.is_continuous() for data in self.members.values()):
-            advice = "Fix it, and import the model once for each of its values."
+        if self.role != "decision" and not all(v.is_continuous() for v in self.members.values()):
+            advice = "List it among the decisions, or fix it."
             raise StudyError.at(self.label, f"is an integer or discrete variable. {advice}")
         fixed, later = set(self.fixed_instants) - {start}, self.members.keys() - {start}
         if fixed and fixed != later:
@@ -100,11 +111,15 @@ class Signals:
             if signal.role == "free":
                 self._hold_if_fixed(signal)
         self.entries: dict[str, list[Signal]] = {}
+        ranges = decisions if isinstance(decisions, dict) else {}
         decisions, adjustable = _listed(decisions), _listed(adjustable)
         if not isinstance(disturbances, Mapping):
             raise StudyError.at("disturbances", 'must be a dict of ranges, as in {"w": (-1, 1)}.')
         for name in (*decisions, *adjustable):
-            self._assign(name, "decision", None)
+            ends = ranges.get(name) if ranges else None
+            self._assign(
+                name, "decision", None if ends is None else _range(ends, f"decisions.{name}")
+            )
         self.adjustable = {s for name in adjustable for s in self.entries[f"decisions.{name}"]}
         for name, ends in disturbances.items():
             self._assign(name, "disturbance", _range(ends, f"disturbances.{name}"))
@@ -163,8 +178,6 @@ class Signals:
         key = f"{role}s.{name}"
         with refusing(key, "is no name", 'Write it as Pyomo prints it, as in "unit.x[1]".'):
             found = self._component(name, key)
-            if role == "decision" and found.ctype is not pyo.Var:
-                raise StudyError.at(key, "must be a Var.")
             members = list(found.values()) if found.is_indexed() else [found]
         self.entries[key] = list(dict.fromkeys(self.find(data)[0] for data in members))
         for signal in self.entries[key]:
@@ -188,6 +201,13 @@ class Signals:
         if found.ctype is pyo.Param and not (owner.mutable or owner.is_reference()):
             raise StudyError.at(key, "is built into the equations. Use mutable=True.")
         return found
+
+
+def interval_of(data: Any) -> tuple[Any, Any, Any]:
+    """The ends of a member's domain, and its step: zero if it is continuous, None if uneven."""
+    domain = data.domain if data.is_variable_type() else data.parent_component().domain
+    # A Param that names no domain takes anything.
+    return (None, None, 0) if isinstance(domain, _AnySet) else domain.get_interval()
 
 
 def _listed(names: Any) -> list[Any]:
