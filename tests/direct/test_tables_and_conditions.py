@@ -62,6 +62,7 @@ def test_a_band_that_a_state_passes_through():
 def test_a_relief_that_opens_for_an_instant():
     flare = plant(RINGING | {"flare": "if_else(y > 1, 1000, 0) - flare"}, "flare <= 1")
     for study in (flare, plant(RINGING, "if_else(y > 1, 5, 0) <= 1")):
+        study = study.with_values({"study.horizon": 5, "study.beyond_horizon": False})
         assert margin(study, 1 - RISE + 2e-6) < 0
 
 
@@ -86,9 +87,10 @@ def test_jumps_by_the_decisions(rate, objective, best):
 
 
 def test_a_thermostat_costs_its_mean_and_is_limited_by_its_peak():
-    study = plant({"m": "heat + w - m"}, "m >= 18", study={"transients": False}, **HEATER)
+    calm = {"w": {"min": 0, "max": 0}}
+    study = plant({"m": "heat + w - m"}, "m >= 18", calm, **HEATER)
     assert run(study)["backoff"]["objective"] == pytest.approx(18, abs=1e-4)
-    peak = plant({"m": "heat + w - m"}, "heat <= 28", **HEATER)
+    peak = plant({"m": "heat + w - m"}, "heat <= 28", calm, **HEATER)
     assert margin(peak, 18) == pytest.approx(-2)
 
 

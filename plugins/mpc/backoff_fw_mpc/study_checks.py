@@ -88,11 +88,11 @@ def check_study(context: Context) -> None:
             f"needs from 1 disturbance to the limit of {MAX_DISTURBANCES}.",
         ),
     }
-    sharp = layout.piecewise_keys("jump", "turning table")
+    sharp = layout.piecewise_keys("jump", "fixed jump", "turning table")
     faults["study.method"] = (
         bool(sharp),
         f"'mpc' cannot take the jump, or the table that rises and falls, in {sharp}: its search "
-        'could miss a narrow band or spike. Write it with min, max or clip, or use "direct".',
+        'could miss what lies beyond it. Write it with min, max or clip, or use "direct".',
     )
     if mistakes := [Mistake(key, text) for key, (found, text) in faults.items() if found]:
         raise StudyError(*mistakes)

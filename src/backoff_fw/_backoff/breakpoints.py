@@ -21,7 +21,7 @@ from backoff_fw._backoff.settled_plant import Settled, SettledPlant
 from backoff_fw._errors import SimulationError
 from backoff_fw._models.algebraic import Algebra
 from backoff_fw._models.compiled import Compiled
-from backoff_fw._models.conditions import COMPARISONS, gap_of, table_corners
+from backoff_fw._models.conditions import COMPARISONS, gap_of, has_switches, table_corners
 from backoff_fw._models.instructions import nodes_of
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
@@ -43,8 +43,10 @@ def breakpoint_scenarios(
     context: Context, point: OperatingPoint, known: Sequence[Array]
 ) -> list[Array]:
     """Those that drive each limit highest and lowest; with recourse, all."""
-    breakpoints, box = _Breakpoints(context, point), context.box
-    if not breakpoints.groups:
+    model, box = context.model, context.box
+    if not (model.layout.piecewise or has_switches(model.equations)):
+        return []
+    if not (breakpoints := _Breakpoints(context, point)).groups:
         return []
     context.progress("Verifying: the corners of tables, and the switches of conditions")
     simulator = context.with_part("simulator", "cvodes").simulator.rough
@@ -61,7 +63,7 @@ def breakpoint_scenarios(
                     tried[step.tobytes()] = step, np.full(2 * count, np.inf)
         return np.array([tried[step.tobytes()][1] for step in steps])
 
-    count = len(context.model.layout.constraints)
+    count = len(model.layout.constraints)
     corners = () if known else box.random_corners(context.rng("breakpoints"), 2 * box.free.size)
     starts = [box.nominal, *(np.atleast_2d(w)[-1, -box.width.size :] for w in known), *corners]
     heights = peaks(starts)[:, :count]
@@ -75,7 +77,7 @@ def breakpoint_scenarios(
             places = [worst, *(w for one in group for w in breakpoints.onto([one], worst))]
             worst = places[peaks(places)[:, row].argmax()]
     steps, found = zip(*tried.values(), strict=True)
-    chosen = range(len(steps)) if context.model.layout.has_recourse else np.argmax(found, axis=0)
+    chosen = range(len(steps)) if model.layout.has_recourse else np.argmax(found, axis=0)
     return distinct(steps[place] for place in chosen)
 
 

@@ -82,13 +82,17 @@ class Iterate:
 
 def require_stable(context: Context, point: OperatingPoint) -> None:
     """A simulation that starts exactly on an unstable steady state would look calm."""
-    if context.has("analyzer"):
+    if not context.has("analyzer"):
+        return
+    try:
         stability = context.analyzer.analyze(ClosedLoop(point=point))
         if stability.verdict == "unstable":
-            keys, reason = context.model.layout.piecewise_keys("jump"), stability.reason
-            if keys and SLIDING in Regime(context.model, point.decisions).sides:
-                reason = (
-                    f"a condition in {keys} chatters, and the plant cycles around its switch "
-                    "without a steady state (give it a proportional band, with clip)"
-                )
-            raise SimulationError(reason)
+            raise SimulationError(stability.reason)
+    except SimulationError:
+        keys = context.model.layout.piecewise_keys("jump")
+        if not keys or SLIDING not in Regime(context.model, point.decisions).sides:
+            raise
+        raise SimulationError(
+            f"a condition in {keys} chatters, and the plant cycles around its switch without a "
+            "steady state (give it a proportional band, with clip)"
+        ) from None

@@ -13,7 +13,7 @@ from attrs import evolve
 from backoff_fw._arrays import Array
 from backoff_fw._backoff.certification import with_proof
 from backoff_fw._backoff.surrogate import SurrogateOptimizer
-from backoff_fw._backoff.switch_limits import optimize_at_switches
+from backoff_fw._backoff.switch_limits import optimize_at_switches, with_switching_scenarios
 from backoff_fw._backoff.verification import PASSING_VIOLATION, Verification
 from backoff_fw._errors import SimulationError, TimeLimitError
 from backoff_fw._models.conditions import has_switches
@@ -40,8 +40,10 @@ def find_verified(
     optimize: Callable[[BackoffProblem], Candidate] = (
         SurrogateOptimizer(context) if has_surrogate(context) else context.optimizer
     ).optimize
-    if has_switches(context.model.equations) and not context.has("approximator"):
-        optimize = partial(optimize_at_switches, context)
+    if not context.has("approximator"):
+        problem = with_switching_scenarios(context, problem)
+        if has_switches(context.model.equations):
+            optimize = partial(optimize_at_switches, context)
     unproven: tuple[Candidate, Verification] | None = None  # It stands, if no proven one follows.
     for attempt in range(_MAX_ROUNDS):
         candidate: Candidate = optimize(problem)

@@ -54,6 +54,8 @@ class Regime:
         return finite(-solve_balanced(*self._partials(self.solve(decisions), decisions)))
 
     def is_on_a_switch(self, decisions: Array) -> bool:
+        if not self.sides:
+            return False
         own = self.solve(decisions)[self._steady.guess.size :]
         room = np.minimum(own - self.lower, self.upper - own)
         return bool(np.any(room < self._near))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import TypeAlias
 
 import numpy as np
@@ -109,7 +110,8 @@ class _Screen:
         tightest = [cases[row].disturbance for row in np.argsort(-excess / self._scales)]
         self._scenarios = distinct(tightest)[:_SCENARIOS]
         searching = self._context.with_part("searcher", "gradient")
-        self._scenarios += switching_scenarios(searching, point, [])  # A level limit shows none.
+        with suppress(SimulationError):  # A level limit has no worst case that tells.
+            self._scenarios += switching_scenarios(searching, point, [])
         self._least = float(np.max(excess / self._scales))
 
     def for_a_better_point(self) -> Iterator[Array]:

@@ -7,6 +7,7 @@ gradient to steer by. The relief's gap has one.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -14,8 +15,9 @@ import numpy as np
 from attrs import evolve
 
 from backoff_fw._arrays import Array, distinct, flat
+from backoff_fw._backoff.iterate import require_stable
 from backoff_fw._backoff.steady_program import SteadyProgram
-from backoff_fw._errors import SimulationError, StudyError
+from backoff_fw._errors import SimulationError, StudyError, TimeLimitError
 from backoff_fw._models.conditions import COMPARISONS, gap_sizes, has_switches
 from backoff_fw._models.instructions import Apply, replay
 from backoff_fw._models.layout import Constraint
@@ -41,20 +43,34 @@ class SwitchLimits:
         s, values = model.symbolic()
         self._symbols, self._function = s, ca.Function("merged", s, values, {"cse": True})
         self._gaps = ca.vertcat(ca.SX(0, 1), *self._replay(())[1])
+        at_rest = self._gaps_at(point)
+        self._sides = at_rest > 0
         self.places = [
-            place
-            for place, gap in enumerate(ca.vertsplit(self._gaps))
-            if ca.depends_on(gap, ca.vertcat(s.states, s.unknowns))
+            int(place)
+            for place in np.argsort(abs(at_rest), kind="stable")
+            if ca.depends_on(gap := self._gaps[place], ca.vertcat(s.states, s.unknowns))
             or (ca.depends_on(gap, s.disturbances) and ca.depends_on(gap, s.decisions))
         ]
-        self._sides = self.sides(point)
 
-    def sides(self, point: OperatingPoint) -> Array:
+    def nearest(self) -> list[int]:
+        """Of the `places` that compare one quantity with constants, the next on each side."""
+        found: dict[Any, int] = {}
+        for place in self.places:
+            gap = self._gaps[place]
+            parts = [gap.dep(0), gap.dep(1)] if gap.is_op(ca.OP_SUB) else [gap]
+            key = (
+                *(part.is_constant() or part.element_hash() for part in parts),
+                self._sides[place],
+            )
+            found.setdefault(key, place)
+        return list(found.values())
+
+    def _gaps_at(self, point: OperatingPoint) -> Array:
         rest = point.states, point.unknowns, point.decisions, *self._layout.guesses[3:5], point.rest
-        return flat(ca.Function("gaps", self._symbols, [self._gaps > 0])(*rest))
+        return flat(ca.Function("gaps", self._symbols, [self._gaps])(*rest))
 
     def stay_at(self, point: OperatingPoint, places: list[int]) -> bool:
-        return np.array_equal(self.sides(point)[places], self._sides[places])
+        return np.array_equal(self._gaps_at(point)[places] > 0, self._sides[places])
 
     def model(self, places: list[int], *, is_held: bool) -> Model:
         """With these limits alone; or, with their switches held, after the model's own."""
@@ -74,7 +90,11 @@ class SwitchLimits:
             if operation not in self._operations:
                 return apply(operands)
             gaps.append(operands[1] - operands[0])
-            return [ca.SX(self._sides[len(gaps) - 1])] if len(gaps) - 1 in held else apply(operands)
+            return (
+                [ca.SX(float(self._sides[len(gaps) - 1]))]
+                if len(gaps) - 1 in held
+                else apply(operands)
+            )
 
         return Values(*replay(self._function, [s.nonzeros() for s in self._symbols], rule)), gaps
 
@@ -82,29 +102,43 @@ class SwitchLimits:
 def switching_scenarios(
     context: Context, point: OperatingPoint, known: Sequence[Array]
 ) -> list[Array]:
-    """For each switch, the disturbance that drives the plant furthest toward it, or past it."""
+    """For each switch or corner, the disturbance that drives the plant furthest toward it, or past it."""
     model = context.model
-    kinks = {ca.OP_FMAX} if model.layout.piecewise_keys("kink") else set()
+    kinks = {ca.OP_FMIN, ca.OP_FMAX} if model.layout.piecewise else set()
     if not (kinks or has_switches(model.equations)):
         return []
     if not (limits := SwitchLimits(model, point, COMPARISONS | kinks)).places:
         return []
-    context.progress("Verifying: what sets off each switch")
-    searcher = context.with_model(limits.model(limits.places, is_held=False)).searcher
+    context.progress("Searching for what sets off each switch")
+    searcher = context.with_model(limits.model(limits.nearest(), is_held=False)).searcher
     return distinct(case.disturbance for case in searcher.search(point, context.box, known))
+
+
+def with_switching_scenarios(context: Context, problem: BackoffProblem) -> BackoffProblem:
+    """As the optimizer's own search has nothing to climb where a limit is level."""
+    if context.model.layout.piecewise:
+        with suppress(SimulationError, TimeLimitError):  # The optimizer is to deal with those.
+            point = context.model.steady_states.at(problem.start)
+            require_stable(context, point)
+            if found := switching_scenarios(context, point, []):
+                return evolve(problem, scenarios=tuple(distinct([problem.box.nominal, *found])))
+    return problem
 
 
 def optimize_at_switches(context: Context, problem: BackoffProblem) -> Candidate:
     """First with every switch held. Each that is in the way is then let go, if that pays."""
     model, own = context.model, problem.tightening.size
-    limits = SwitchLimits(model, model.steady_states.at(problem.start), COMPARISONS)
-    held = limits.places
+    try:
+        limits = SwitchLimits(model, model.steady_states.at(problem.start), COMPARISONS)
+        span = SteadyProgram(model, problem.start).cost_scale
+    except SimulationError:
+        return context.optimizer.optimize(problem)
+    held, tried = limits.places, set[int]()
     while (best := _trial(context, problem, limits, held)).found.status != "solved" and held:
         broken = [
             k for k, c in zip(held, best.found.worst_cases[own:], strict=False) if c.excess > 0
         ]
         held = [k for k in held if broken and k not in broken]
-    span, tried = SteadyProgram(model, problem.start).cost_scale, set[int]()
     while (waiting := [k for k in best.binding if k not in tried]) and len(tried) < _MOST_TRIALS:
         tried.add(waiting[0])
         assert best.found.point

@@ -269,11 +269,12 @@ class Scope:
         return value
 
     def _note(self, argument: Any, if_moving: str, otherwise: str) -> None:
-        """Enter a table or a condition into `layout.piecewise`."""
-        s = self.symbols
+        """Enter a table or a condition into `layout.piecewise`. An integer is held in each run."""
+        s, free = self.symbols, np.flatnonzero(self.layout.decisions.stack("integer") == 0).tolist()
         moves = ca.depends_on(argument, ca.vertcat(s.states, s.unknowns, s.inputs, s.disturbances))
+        varies = moves or ca.depends_on(argument, ca.vertcat(s.rest, s.decisions[free, 0]))
         entry = self._key, if_moving if moves else otherwise
-        if not argument.is_constant() and entry not in self.layout.piecewise:
+        if varies and entry not in self.layout.piecewise:
             self.layout = evolve(self.layout, piecewise=(*self.layout.piecewise, entry))
 
     def _at_guess(self, value: Any) -> Array:

@@ -104,7 +104,8 @@ class Branch:
     def _root(self, disturbance: Array) -> Array | None:
         if not self.labels or np.array_equal(disturbance, self._context.box.nominal):
             return self._start
-        return self._roots.follow(self._start, self._context.box.nominal, disturbance, jump=False)
+        nominal, is_single = self._context.box.nominal, self._roots.are_linear
+        return self._roots.follow(self._start, nominal, disturbance, jump=is_single)
 
 
 def _settling(model: Model, point: OperatingPoint) -> list[int]:
