@@ -14,6 +14,8 @@ OfTime: TypeAlias = Callable[[Array], Array]
 
 _BATCH = 128  # Rows in one call of CasADi, whose functions have a fixed size.
 _RIPPLE = 1e-7  # Of its range: an argument that moves less is at rest on its kink.
+JUST_BEFORE = 1e-3  # Of the last step. A sample there shows a turn within that step.
+_FINER = 1e-3  # Than the noise, so that the search for a turn adds nothing to it.
 _FALSE_POSITIONS = 5  # Within a step an argument is nearly straight, so each gains a digit or two.
 
 
@@ -63,12 +65,17 @@ class Crossings:
             return self.arguments(dense(times), held_at(times))
 
         arguments = self.arguments(values, held_at(time))
-        least = max(noise, _RIPPLE) * np.ptp(arguments, axis=0)
-        if (turns := _near_misses(time, arguments, least, between)).size:
-            places = np.searchsorted(time, turns)
-            time = np.insert(time, places, turns)
-            arguments = np.insert(arguments, places, between(turns), axis=0)
-        clear = abs(np.diff(arguments, axis=0)) > _RIPPLE * least
+        spans = np.ptp(arguments, axis=0)
+
+        def with_times(more: Array) -> tuple[Array, Array]:
+            places = np.searchsorted(time, more)
+            return np.insert(time, places, more), np.insert(arguments, places, between(more), 0)
+
+        if np.any(abs(arguments[-1]) < np.ptp(arguments[-3:], axis=0) - _RIPPLE * spans):
+            time, arguments = with_times(time[-1:] - JUST_BEFORE * (time[-1] - time[-2]))
+        if (turns := _near_misses(time, arguments, max(noise, _RIPPLE) * spans, between)).size:
+            time, arguments = with_times(turns)
+        clear = abs(np.diff(arguments, axis=0)) > _RIPPLE * spans
         steps, kinks = np.nonzero((arguments[:-1] * arguments[1:] < 0) & clear)
         each = np.arange(steps.size)
         times, ends = time[[steps, steps + 1]], arguments[[steps, steps + 1], kinks]
@@ -92,16 +99,11 @@ def _near_misses(time: Array, arguments: Array, least: Array, between: OfTime) -
     steps, kinks = np.nonzero(turns)
     if not steps.size:
         return np.zeros(0)
-    # The corners of a table all turn together.
-    _, first = np.unique(
-        [steps, np.sign(changes[steps + 1, kinks]) * rise[steps, kinks]], True, axis=1
-    )
+    _, first = np.unique([steps, rise[steps, kinks]], True, axis=1)  # A table's turn together.
     steps, kinks = steps[first], kinks[first]
-    rows = kinks + least.size * (signs[steps, kinks] > 0)
+    rows, errors = kinks + least.size * (signs[steps, kinks] > 0), np.tile(_FINER * least, 2)
 
     def either_way(times: Array) -> Array:
         return np.hstack([found := between(times), -found])
 
-    return np.unique(
-        refine(time[steps], time[steps + 2], rows, either_way, np.tile(least, 2) * _RIPPLE**0.5)[0]
-    )
+    return np.unique(refine(time[steps], time[steps + 2], rows, either_way, errors)[0])

@@ -41,7 +41,8 @@ class Events:
         equations, moving = ca.vertcat(*values[:2]), ca.vertcat(variables, s.disturbances)
         self._crossings = Crossings(symbols, kink_arguments(equations, moving)[0])
         self._equations = Batched(symbols, equations)
-        self.has_jumps = _jumps_with(equations, variables)
+        jumps, _ = kink_arguments(equations, variables, operations=(ca.OP_LT, ca.OP_LE))
+        self.has_jumps = bool(jumps.numel())
         self._layout, self._limited = model.layout, _limited_switches(values, s.unknowns)
         self._limited &= model.layout.dead_times == 0  # A line differs from its signal anyway.
 
@@ -140,10 +141,8 @@ class Events:
         residuals = self._equations(steps.values, response.held_at(steps.time))[:, size:]
         sizes = self._residual_sizes(response, steps.values)
         is_mixed = np.max(abs(residuals) > _MIXED * sizes, 1, where=self._limited, initial=False)
-        if (
-            np.diff(steps.time)[is_mixed[1:] & is_mixed[:-1]].sum()
-            > _LASTING * owner.scales.horizon
-        ):
+        lasts = np.diff(steps.time)[is_mixed[1:] & is_mixed[:-1]].sum()
+        if lasts > _LASTING * owner.scales.horizon:
             first = int(is_mixed.argmax())
             cause = self._chatter("in an unknown that a limit reads (make that a definition)")
             raise response.failure(steps.values[first], steps.time[first], cause)
@@ -153,10 +152,8 @@ class Events:
 
     def _residual_sizes(self, response: Response, values: Array) -> Array:
         """What the swings of the unknowns do to their equations. A ramp inflates those."""
-        size, swing = (
-            response.point.states.size,
-            np.minimum(response.swing, abs(values).max(axis=0)),
-        )
+        size = response.point.states.size
+        swing = np.minimum(response.swing, abs(values).max(axis=0))
         return _moves(self._equations, response, values[0], np.diag(swing)[size:])[size:]
 
 
@@ -164,11 +161,6 @@ def _moves(function: Batched, response: Response, row: Array, steps: Array) -> A
     """How far its values move in all, by each of some steps from a row."""
     found = function(np.vstack([row, row + steps]), response.held)
     return np.asarray(abs(finite(found - found[0])).sum(axis=0))
-
-
-def _jumps_with(column: Any, variables: Any) -> bool:
-    arguments = kink_arguments(column, variables, operations=(ca.OP_LT, ca.OP_LE))[0]
-    return bool(arguments.numel())
 
 
 def _limited_switches(values: Any, unknowns: Any) -> Mask:

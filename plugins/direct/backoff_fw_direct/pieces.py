@@ -8,13 +8,12 @@ import numpy as np
 from attrs import evolve, frozen
 
 from backoff_fw.api import Array, Signal, Trajectory
-from backoff_fw_direct.crossings import OfTime
+from backoff_fw_direct.crossings import JUST_BEFORE, OfTime
 from backoff_fw_direct.path_constraints import PathConstraints, with_samples
 from backoff_fw_direct.peaks import find_peaks
 from backoff_fw_direct.response import Response
 
 _MAY_PEAK = 0.2  # Of a constraint's range: far more than it can rise between two steps.
-_JUST_BEFORE = 1e-3  # Of a piece's last step. A sample there shows a peak within that step.
 
 
 def straight_pieces(signal: Signal) -> Iterator[tuple[Array, Array, float]]:
@@ -68,7 +67,7 @@ class Piece:
             return constraints(self.dense(times), self.response.held_at(times))
 
         time, excess = self.time, self.excess
-        late = time[-1:] - _JUST_BEFORE * (time[-1] - time[-2])
+        late = time[-1:] - JUST_BEFORE * (time[-1] - time[-2])
         if is_cut and time[-2] < late[0] < time[-1]:
             time, excess = np.insert(time, -1, late), np.insert(excess, -1, excess_at(late), axis=0)
         # A jump that leaves a dead time would throw a parabola off.

@@ -69,7 +69,7 @@ class RecoveryNlp(RecoveryProgram):
             solution = self._least_slack(transcription)
             if solution.x is None or solution.x[0] > FEASIBILITY:
                 return Feasibility(False, limit=self._holding_limit(transcription, solution))
-            # No polynomial follows a table's corner closely. The plan's own check has the last word.
+            # No polynomial follows a table's corner closely. The plan's check has the last word.
             is_last = self._elements >= _MOST_ELEMENTS and self.plant.layout.piecewise
             if is_last or self._is_accurate(self._plans(transcription, solution.x)):
                 self._feasible = {steps: (transcription, solution.x)}

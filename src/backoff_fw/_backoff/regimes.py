@@ -125,18 +125,15 @@ class Regime:
         by_root, by_decisions = (finite(part[first:]) for part in self._partials(root, decisions))
         gradients = self.jacobian(decisions)[first:]
         terms = abs(by_root) @ abs(root) + (abs(by_decisions) + abs(gradients)) @ widths
-        self.sizes = np.where(sides == SLIDING, 1, or_one(terms))
+        slides = sides == SLIDING
+        self.sizes = np.where(slides, 1, or_one(terms))
         signs, margins = 2 * sides - 1, _MARGIN * self.sizes
-        self._near = np.where(sides == SLIDING, _ACROSS_A_MIX, _ACROSS * margins)
+        self._near = np.where(slides, _ACROSS_A_MIX, _ACROSS * margins)
         moves = [np.clip(end - decisions, -widths, widths) for end in (ranges.lower, ranges.upper)]
         deeper = np.maximum(*(signs[:, None] * gradients * move for move in moves)).sum(axis=1)
         is_stuck = signs * root[first:] + deeper < margins
-        self.lower = np.where(
-            sides == SLIDING, 0, np.where(is_stuck | (signs < 0), -np.inf, margins)
-        )
-        self.upper = np.where(
-            sides == SLIDING, 1, np.where(is_stuck | (signs > 0), np.inf, -margins)
-        )
+        self.lower = np.where(slides, 0, np.where(is_stuck | (signs < 0), -np.inf, margins))
+        self.upper = np.where(slides, 1, np.where(is_stuck | (signs > 0), np.inf, -margins))
 
 
 def _on_decisions_alone(model: Model, decisions: Any) -> Any:
@@ -154,9 +151,8 @@ def _least_move(gradient: Array, way: float, lower: Array, upper: Array) -> list
         free = gradient * np.where(gradient * way > 0, move < upper, move > lower)
         if not free.any():
             break
-        move = np.clip(
-            wanted := move + free * (way - gradient @ move) / (free @ free), lower, upper
-        )
+        wanted = move + free * (way - gradient @ move) / (free @ free)
+        move = np.clip(wanted, lower, upper)
         if np.array_equal(move, wanted):
             return [move]
     return []

@@ -102,7 +102,7 @@ class SwitchLimits:
 def switching_scenarios(
     context: Context, point: OperatingPoint, known: Sequence[Array]
 ) -> list[Array]:
-    """For each switch or corner, the disturbance that drives the plant furthest toward it, or past it."""
+    """For each switch or corner, the disturbance that drives the plant furthest its way."""
     model = context.model
     kinks = {ca.OP_FMIN, ca.OP_FMAX} if model.layout.piecewise else set()
     if not (kinks or has_switches(model.equations)):
@@ -132,7 +132,8 @@ def optimize_at_switches(context: Context, problem: BackoffProblem) -> Candidate
         limits = SwitchLimits(model, model.steady_states.at(problem.start), COMPARISONS)
         span = SteadyProgram(model, problem.start).cost_scale
     except SimulationError:
-        return context.optimizer.optimize(problem)
+        found: Candidate = context.optimizer.optimize(problem)
+        return found
     held, tried = limits.places, set[int]()
     while (best := _trial(context, problem, limits, held)).found.status != "solved" and held:
         broken = [

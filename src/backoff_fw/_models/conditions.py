@@ -48,7 +48,8 @@ def has_switches(equations: Any) -> bool:
 def gap_sizes(layout: Layout, symbols: Symbols, gaps: Any) -> Array:
     """The size of each one's terms, at the guesses."""
     values, guess = Compiled([ca.vertcat(*symbols)], [gaps]), np.concatenate(layout.guesses)
-    terms = spans(values, guess, _PROBE * or_one(abs(guess))) / _PROBE
+    is_read = np.array(ca.which_depends(gaps, ca.vertcat(*symbols), 1))
+    terms = spans(values, guess, _PROBE * or_one(abs(guess)) * is_read) / _PROBE
     return or_one(terms + abs(finite(values(guess)[0])))
 
 
