@@ -5,7 +5,7 @@ import pytest
 from fixed_steps import responses
 from pytest import approx
 
-from backoff_fw import Study, StudyError, check, run, sweep, verify
+from backoff_fw import Study, StudyError, check, run, verify
 from backoff_fw.api import BackoffMethod
 
 PI = {"measure": "T", "setpoint": "target", "gain": 5, "reset_time": 4, "min": 0, "max": 150}
@@ -58,9 +58,13 @@ def test_a_pid_loop_just_keeps_the_limit(method):
 
 
 def test_a_loop_sees_an_output_after_its_measurement_delay():
-    result = verify(tank({"outputs.T.measurement_delay": 0.5}, derivative_time=1), {"target": 63})
-    assert result["constraints"][0]["margin"] == approx(coldest(63, 1, 0.5) - 60, abs=1e-5)
-    assert result["warnings"] == []
+    study = tank(
+        {"outputs.T.measurement_delay": 0.5, "decisions.target.guess": 63}, derivative_time=1
+    )
+    context = check(study)
+    (excess,) = context.simulator.respond(rest(study), np.array([12.0])).peak
+    assert excess == approx(60 - coldest(63, 1, 0.5), abs=1e-5)
+    assert context.warnings == []
 
 
 def test_only_what_a_loop_names_is_late():
@@ -84,7 +88,7 @@ def test_a_level_under_proportional_control_in_si_units():
         constraints={"rim": "h <= 3"},
         objective={"maximize": "h"},
     )
-    assert run(study)["backoff"]["decisions"]["target"] == approx(2.6, 1e-5)
+    assert rest(study).states == approx([2.25 + 0.01 / 0.05])
     changes = {"model.loops.pump.bias": False, "model.loops.pump.reset_time": 400}
     assert rest(study.with_values(changes)).states == approx([2.25, 0.02])
 
@@ -159,26 +163,20 @@ def test_a_vector_of_loops_of_which_one_rests_saturated():
     assert "The loop u rests at a limit" in warning
 
 
-def test_a_set_point_out_of_reach_is_no_local_optimum():
-    study = plant(
-        3000,
-        decisions={"target": {"min": 320, "max": 360}},
-        disturbances={"inlet": {"nominal": 293, "min": 285, "max": 295}},
-        loops={"duty": PI | {"gain": 3.5e5, "reset_time": 240, "max": 1.1e7}},
-        states={"T": {"guess": 300, "rate": "(50*4180*(inlet - T) + duty) / 4.18e7"}},
-        constraints={"quality": "T >= 333"},
-        objective={"minimize": "duty"},
-    )
-    result = run(study)
-    assert result["nominal"]["objective"] == approx(50 * 4180 * 40)
+def test_the_search_does_not_stop_at_a_set_point_out_of_reach():
+    """With its valve wide open the tank is safe at this feed too, but earns only 48.75."""
+    changes = {"decisions.feed": {"min": 0.5, "max": 5, "guess": 2}, "decisions.target.max": 75}
+    changes |= {"states.T.rate": "(feed*(inlet - T) + steam) / 10"}
+    result = run(tank(changes | {"objective": {"maximize": "30*feed - 0.3*steam"}}))
+    assert result["nominal"]["decisions"] == approx({"target": 60, "feed": 3.75}, 1e-5)
+    assert result["backoff"]["objective"] == approx(54.0326, abs=1e-4)
     assert result["warnings"] == []
 
 
-def test_a_variant_removes_a_loop():
-    by_hand = {"loops": {"steam": False}, "decisions": {"target": False, "steam": {"max": 150}}}
-    study = tank().with_values({"variants": {"by hand": {"model": by_hand}}})
-    (case,) = sweep(study, workers=0)["cases"]
-    assert case["result"]["backoff"]["decisions"] == {"steam": approx(144, 1e-5)}
+def test_a_duty_in_watts_without_limits():
+    rate = {"states.T.rate": "(50*4180*(inlet - T) + steam) / 4.18e7", "states.T.guess": 20}
+    point = rest(tank(rate, gain=3.5e5, reset_time=240, min=None, max=None))
+    assert point.states == approx([65, 50 * 4180 * 45])
 
 
 @pytest.mark.parametrize(

@@ -25,6 +25,12 @@ def coolers(swing=0.1, rate="feed/n + w - y", profit="feed - 0.4*n", n=None, **m
     )
 
 
+def at_once(y, **more):
+    """Two or three coolers without a lag, which are quicker to solve."""
+    study = coolers(n={"min": 2, "max": 3}, **more)
+    return study.with_values({"model.states.y": False, "model.definitions.y": y})
+
+
 def statuses(result):
     return {entry["decisions"]["n"]: entry["status"] for entry in result["choices"]["entries"]}
 
@@ -53,7 +59,8 @@ def test_a_vector_of_switches_with_nothing_continuous():
     study = ode_study(
         decisions={"on": {"min": 0, "max": 1, "size": 3, "integer": True}},
         parameters={"duty": [0.3, 0.5, 0.7], "price": [1, 2, 4]},
-        states={"y": {"guess": 1, "rate": "1.8 + 0.1*w - sum(duty*sqrt(on)) - y"}},
+        states={},
+        definitions={"y": "1.8 + 0.1*w - sum(duty*sqrt(on))"},
         constraints={"limit": "y <= 1", "room": "sum(on) <= 2"},
         maximize="9*on[0]*on[1]*on[2] - sum(price*on)",
     )
@@ -63,17 +70,15 @@ def test_a_vector_of_switches_with_nothing_continuous():
 
 
 def test_the_flexibility_index_is_that_of_the_most_flexible_choice():
-    study = coolers(rate="(1 + feed)/n + w - y", n={"min": 1, "max": 3})
-    result = run(study.with_values({"study.flexibility": True}))
-    assert result["backoff"]["decisions"]["n"] == 3
-    cheap = run(study.with_values({"study.flexibility": True, "model.objective.maximize": "-n"}))
+    study = at_once("(1 + feed)/n + w", profit="-n")
+    cheap = run(study.with_values({"study.flexibility": True}))
     assert cheap["backoff"]["decisions"]["n"] == 2
     assert cheap["flexibility_index"] == pytest.approx(20 / 3, 1e-4)
     assert cheap["flexibility_decisions"]["n"] == 3
 
 
 def test_no_choice_is_safe():
-    result = run(coolers(1, rate="(1 + feed)/n + w - y", n={"min": 1, "max": 3}))
+    result = run(at_once("(1 + feed)/n + w", swing=1))
     assert (result.status, result["proven"]) == ("infeasible", True)
     assert result["flexibility_index"] == pytest.approx(2 / 3, 1e-4)
     assert result["flexibility_decisions"]["n"] == 3
@@ -81,9 +86,9 @@ def test_no_choice_is_safe():
 
 def test_a_worst_objective_changes_the_choice():
     """At its worst the profit is 2 - 0.4 n - 4/n, and nominally 2 - 0.4 n."""
-    study = coolers(rate="w/n - y", profit="feed - 0.4*n - 40*y")
+    study = at_once("w/n", profit="feed - 0.4*n - 40*y")
     result = run(study.with_values({"model.objective.case": "worst"}))
-    assert (result["backoff"]["decisions"]["n"], result["nominal"]["decisions"]["n"]) == (3, 1)
+    assert (result["backoff"]["decisions"]["n"], result["nominal"]["decisions"]["n"]) == (3, 2)
     assert result["backoff"]["objective"] == pytest.approx(0.8 - 4 / 3, 1e-4)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
+from itertools import chain
 
 import casadi as ca
 import numpy as np
@@ -11,9 +12,9 @@ from attrs import evolve
 
 from backoff_fw._arrays import Array, distinct
 from backoff_fw._backoff.infeasibility import least_violation
-from backoff_fw._backoff.nominal_program import EQUAL_COST, NominalProgram, no_optimum
+from backoff_fw._backoff.nominal_program import EQUAL_COST, FEASIBLE, NominalProgram, no_optimum
 from backoff_fw._backoff.regimes import Regime
-from backoff_fw._backoff.resting_loops import is_saturated
+from backoff_fw._backoff.resting_loops import within_reach
 from backoff_fw._backoff.steady_program import SteadyProgram
 from backoff_fw._backoff.survey import Sample, Survey
 from backoff_fw._errors import SimulationError, StudyError
@@ -83,9 +84,8 @@ class NominalSearch:
         elif found.point is None:
             again = self.best_from(self._starts(_LAST_SAMPLES))
             found = again if again.point or found.status == "infeasible" else found
-        # A set point out of reach moves nothing, so a search stops there as if at an optimum.
-        layout = self._context.model.layout
-        self.optima[1:] = [point for point in self.optima[1:] if not is_saturated(layout, point)]
+        if found.point and self._context.model.layout.loops:
+            found = self._with_set_points_in_reach()
         if found.point is None:
             self._programs[0].check_guess()
         elif len(self.optima) > 1:
@@ -118,6 +118,20 @@ class NominalSearch:
         return abs(one - other) > _DISTINCT * min(
             scale, max(abs(one), abs(other), _DISTINCT * scale)
         )
+
+    def _with_set_points_in_reach(self) -> Candidate:
+        """Search on from each optimum with a saturated loop, and end on set points that are met."""
+        layout, optima = self._context.model.layout, self.optima
+        starts = [within_reach(layout, point) for point in optima]
+        optima[1:] = [p for p, again in zip(optima[1:], starts[1:], strict=True) if not again]
+        self.best_from(chain(*starts))
+        for edge in within_reach(layout, self.optima[0], 0):
+            with suppress(SimulationError):
+                point, sample = self._steady.at(edge), self.survey.sample(edge)
+                is_feasible = self.violation(sample) <= FEASIBLE
+                if is_feasible and not self.differ(point.objective, self.optima[0].objective):
+                    self.optima[0] = point
+        return Candidate(status="solved", point=self.optima[0])
 
     def _starts(self, samples: tuple[int, int]) -> list[Array]:
         survey = self.survey

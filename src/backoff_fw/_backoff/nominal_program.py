@@ -23,7 +23,7 @@ _LEAST_SCALE = 1e-3  # Of a constraint's terms, for one that the decisions hardl
 _FIRST_RADIUS, _SMALLEST_RADIUS = 0.25, 1e-6
 _INSIDE = 0.99  # Of a move limit: a shorter move was not stopped by it.
 _SHORT_STEPS = 60  # Enough to shrink the limit fully, and to walk on for a while.
-_FEASIBLE = 1e-7  # A scaled excess that a solver may have left.
+FEASIBLE = 1e-7  # A scaled excess that a solver may have left.
 
 
 class NominalProgram:
@@ -99,9 +99,9 @@ class NominalProgram:
         if not np.isfinite([cost, *rows]).all():
             return None
         is_balanced = np.all(
-            (self._problem.lower - _FEASIBLE <= x) & (x <= self._problem.upper + _FEASIBLE)
+            (self._problem.lower - FEASIBLE <= x) & (x <= self._problem.upper + FEASIBLE)
         )
-        return float(cost) if is_balanced and rows.max(initial=0) <= _FEASIBLE else np.inf
+        return float(cost) if is_balanced and rows.max(initial=0) <= FEASIBLE else np.inf
 
     def _point_of(self, found: Solution) -> OperatingPoint | None:
         if found.status != "optimal" or found.x is None:

@@ -11,6 +11,7 @@ import numpy as np
 from backoff_fw._arrays import Array, distinct
 from backoff_fw._backoff.iterate import Iterate
 from backoff_fw._backoff.nominal import NominalSearch, warn_of_local_optima
+from backoff_fw._backoff.resting_loops import within_reach
 from backoff_fw._backoff.survey import Sample
 from backoff_fw._backoff.switch_limits import switching_scenarios
 from backoff_fw._backoff.verification import Verification, excess_scales
@@ -121,6 +122,7 @@ class _Screen:
         def is_better(cost: float) -> bool:
             return cost < sense * objective and self._nominal.differ(cost, sense * objective)
 
+        yield from within_reach(self._context.model.layout, self.point)
         yield from (p.decisions for p in self._nominal.optima[1:] if is_better(sense * p.objective))
         samples = [s for s in self._survey.samples if is_better(s.cost) and s.excess.max() <= 0]
         case = self.point.case if isinstance(self.point, WorstPoint) else None
@@ -132,6 +134,7 @@ class _Screen:
 
     def for_a_safe_point(self) -> Iterator[Array]:
         """Other nominal optima, and samples that are less unsafe or lie in another valley."""
+        yield from within_reach(self._context.model.layout, self.point)
         yield from (point.decisions for point in self._nominal.optima[1:])
         kind = 0 if self._survey.is_dense else 1
         self._survey.extend(_SAMPLES[kind])
