@@ -49,17 +49,6 @@ class Scipy(OdeSimulator):
             solved = algebra.solve(states, unknowns, held)
             return states, np.full(unknowns.size, np.nan) if solved is None else solved, held
 
-        def signals(times: Array) -> Array:
-            found, none = zip(times, interpolants[-1](times).T, strict=True), 0 * self.lines.times
-            if self.lines.are_explicit:
-                at = [
-                    (origin + swing * x, unknowns, self.lines.held(response.held_at(t), none))
-                    for t, x in found
-                ]
-            else:
-                at = [complete(*pair) for pair in found]
-            return np.array([self.lines.signals(*arguments)[0] for arguments in at])
-
         def rates(time: float, scaled: Array) -> Array:
             return np.asarray(algebra.evaluate(*complete(time, scaled))[0] / swing)
 
@@ -82,7 +71,7 @@ class Scipy(OdeSimulator):
             )
 
         times: list[float] = []
-        interpolants: list[Callable[[Any], Array]] = []
+        interpolants: list[Callable[[Array], Array]] = []
         rows, trouble = [], ""
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             solver = solver_from(span[0], (start[:size] - origin) / swing, span[1])
@@ -106,7 +95,9 @@ class Scipy(OdeSimulator):
                 rows.append(row)
                 interpolants.append(solver.dense_output())
                 if lines:
-                    lines.record(solver.t, signals)
+                    lines.record(
+                        solver.t, lambda at: origin + swing * interpolants[-1](at).T, unknowns
+                    )
         values = np.reshape(rows, (len(rows), start.size))
         return AcceptedSteps(np.array(times), values, trouble, interpolants)
 

@@ -15,7 +15,6 @@ if TYPE_CHECKING:
 
 _TOLERANCE = 3e-3  # Of a response. A gradient only steers.
 _AGREES = 1e-2  # Of a constraint's range. A peak that is further off is another peak.
-_FEW_DIRECTIONS = 4  # For so few, finite differences on the true plant take no longer.
 
 
 class PadeGradients:
@@ -28,8 +27,6 @@ class PadeGradients:
         self, point: OperatingPoint, disturbance: Array, constraint: int, time: float
     ) -> tuple[Array, Array] | None:
         """As `Simulator.gradient` gives them; None where finite differences are to be taken."""
-        if point.decisions.size + self._owner.context.box.free.size <= _FEW_DIRECTIONS:
-            return None
         true = self._owner.simulate(point, disturbance)
         with suppress(SimulationError):
             self._move_to(point)

@@ -171,24 +171,19 @@ class Radau:
         given = np.concatenate(
             [start, response.held_at(now), self._fixed, [length], leaving.ravel()]
         )
-        stages = np.tile(start, past.basis.degree)
+        stages = np.concatenate([start] * past.basis.degree)
         allowed = self._tolerance * (1 + abs(stages))
         if (solve := self._newton(stages, given, allowed)) is None:
-            return np.inf, stages, stages
+            return np.inf, start, start
         defects, signals, bend = self._equations.checks(stages, given)
-        error = (abs(solve(defects.reshape(2, -1).T)) / allowed[:, None]).max()
-        signals = signals.reshape(past.basis.nodes.size, -1)
-        places, nodes = (
-            past.lines.places,
-            np.concatenate([start, stages]).reshape(past.basis.nodes.size, -1),
-        )
-        error = np.max(
-            [error, *(abs(bend) / (past.allowed + self._tolerance * np.ptp(signals, axis=0)))]
-        )
-        if error <= 1:
+        nodes = np.concatenate([start, stages]).reshape(-1, start.size)
+        signals, places = signals.reshape(len(nodes), -1), past.lines.places
+        of_signals = past.allowed + self._tolerance * abs(signals[-1] - signals[0])
+        errors = (abs(solve(defects.reshape(2, -1).T)).T / allowed).ravel(), abs(bend) / of_signals
+        if (error := np.concatenate(errors).max() / past.basis.slack) <= 1:
             leaving = self._origin[places] + response.swing[places] * nodes[:, places]
-            miss = (past.miss(response.began + now, length, leaving) / past.allowed).max()
-            error = max(error, miss / _LOOSER_PAST)
+            miss = past.miss(response.began + now, length, leaving) / of_signals
+            error = max(error, miss.max() / _LOOSER_PAST)
         return np.inf if np.isnan(error) else error, nodes, signals
 
     def _newton(
