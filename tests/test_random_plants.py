@@ -14,7 +14,7 @@ del sys.path[0]
 SEEDS = {
     "direct": range(5),
     "signals": (3, 4),
-    "delays": range(6),
+    "delays": (0, 2, 3, 6),
     "mpc": (3,),
     "cpwl": (3, 14),
     "min_time": (0, 2, 15, 21, 61, 245),

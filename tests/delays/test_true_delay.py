@@ -8,7 +8,7 @@ from scipy.special import lambertw
 from support import ode_study
 
 from backoff_fw import StudyError, check, run, verify
-from backoff_fw.api import Algebra, PadeModel
+from backoff_fw.api import Algebra, PadeModel, Simulator
 
 SMALL = {"min": -0.1, "max": 0.1, "motion": "step"}
 
@@ -73,15 +73,15 @@ def test_a_loop_that_sees_its_plant_late_backs_off_further():
     assert "true dead times" in " ".join(result["verification"]["checked"])
 
 
-def test_many_decisions_are_steered_by_the_approximation_and_end_on_the_true_limit():
-    """Each y overshoots by half of the step."""
-    study = ode_study(
-        decisions={"u": {"size": 4, "min": 0, "max": 2}},
-        disturbances={"w": SMALL},
-        states={"y": {"size": 4, "guess": 1, "rate": "u*(1 + w) - delay(y, 1)"}},
-        maximize="sum(u)",
-    )
-    assert run(study)["backoff"]["objective"] == pytest.approx(4 / 1.15, rel=1e-6)
+@pytest.mark.parametrize("limit", ["y <= 2", "y + u*delay(y + w, 0.3) <= 2"])
+def test_the_adjoint_gives_the_gradient_that_differences_give(limit):
+    context = check(plant("u*(1 + delay(w, 0.5)) - delay(y*(1 + u*y)/2, 1) + w*steady(y)", limit))
+    simulator, step = context.simulator, np.array([0.1])
+    point = simulator.steady_state(np.array([0.7]))
+    question = point, step, 0, simulator.simulate(point, step).peak_time[0]
+    found, differences = simulator.gradient(*question), Simulator.gradient(simulator, *question)
+    assert np.ravel(found) == pytest.approx(np.ravel(differences), rel=2e-3)
+    assert not np.array_equal(found, differences)
 
 
 @pytest.mark.parametrize(
@@ -97,8 +97,9 @@ def test_many_decisions_are_steered_by_the_approximation_and_end_on_the_true_lim
     ],
 )
 def test_the_worst_signal_is_that_of_the_true_delay(rate, limit, more, rise):
-    result = verify(plant(rate, limit, SMALL | {"motion": "any"} | more), {"u": 0})
-    assert 1 - result["constraints"][0]["margin"] == pytest.approx(rise, rel=1e-4)
+    context = check(plant(rate, limit, SMALL | {"motion": "any"} | more))
+    (worst,) = context.searcher.search(context.simulator.steady_state(np.zeros(1)), context.box)
+    assert worst.excess + 1 == pytest.approx(rise, rel=1e-4)
 
 
 def test_the_worst_signal_of_a_loop_adds_up_its_impulse_response():
@@ -111,8 +112,8 @@ def test_the_worst_signal_of_a_loop_adds_up_its_impulse_response():
 
 
 def test_a_constant_has_long_filled_the_line():
-    result = verify(plant("u + w - delay(w, 3)/2 - y", w=SMALL | {"motion": "constant"}), {"u": 0})
-    assert result["constraints"][0]["margin"] == pytest.approx(0.95)
+    study = plant("u + w - delay(w, 3)/2 - y", w=SMALL | {"motion": "constant"})
+    assert rises(study) == pytest.approx([0.05] * 3, rel=1e-4)
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)

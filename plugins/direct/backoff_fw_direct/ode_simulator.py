@@ -22,7 +22,6 @@ from backoff_fw.api import (
     finite,
     option,
 )
-from backoff_fw_direct.delays.pade_gradients import PadeGradients
 from backoff_fw_direct.delays.past import Lines, Past
 from backoff_fw_direct.delays.polynomials import Basis
 from backoff_fw_direct.events import Events
@@ -48,6 +47,7 @@ _SEGMENTS_IN_A_WINDOW, _MAX_WINDOWS = 3, 12
 _CREST_CHANGE, _ROUGH_DRIFT = 3e-3, 0.02
 # Second differences over the last steps are a ripple below so many tolerances, and so many swings.
 _RIPPLE_STEPS, _RIPPLE_TOLERANCES, _LARGEST_RIPPLE = 50, 1e3, 5e-3
+_NO_JUMP = 1e-6  # Of its range: what a limit changes from one piece to the next, by rounding.
 _VERY_STIFF = 1e6  # Fastest time constants in a horizon, from which a switch may be the cause.
 _TRIAL_SHARES = 0.6, 0.95  # Of the ranges: large steps, uneven so that their effects do not cancel.
 _TRIAL_SEGMENTS = 5  # A trial run needs only the size of a response.
@@ -152,16 +152,27 @@ class OdeSimulator(Simulator):
     def gradient(
         self, point: OperatingPoint, disturbance: Array, constraint: int, time: float
     ) -> tuple[Array, Array]:
-        if self.has_delays:
-            found = self._pade_gradients(point, disturbance, constraint, time)
-            exact = self._exact or self  # Differences need every digit.
-            return found or Simulator.gradient(exact, point, disturbance, constraint, time)
-        if self.has_jumps:  # A sensitivity misses what a switch adds by coming earlier or later.
-            return Simulator.gradient(self._exact or self, point, disturbance, constraint, time)
-        if not self.scenarios.needs_adjoint(disturbance):
-            return super().gradient(point, disturbance, constraint, time)
+        exact = self._exact or self  # Differences need every digit.
+        # A sensitivity misses what a switch adds by coming earlier or later.
+        if self.has_jumps or not self._suits_adjoint(point, disturbance, constraint, time):
+            return Simulator.gradient(exact, point, disturbance, constraint, time)
         signal, path = Signal.of(disturbance, self.context.box), self.simulate(point, disturbance)
         return self._adjoint.at(point).gradient(History.of(signal, path, constraint), constraint)
+
+    def _suits_adjoint(
+        self, point: OperatingPoint, disturbance: Array, constraint: int, time: float
+    ) -> bool:
+        if not self.has_delays:
+            return self.scenarios.needs_adjoint(disturbance)
+        # A peak on a kink moves in time, and one on a jump has two sides.
+        is_smooth = self.algebra.values.excess[constraint].is_smooth() and np.isfinite(time)
+        if self.scenarios.is_ramp(disturbance) or not is_smooth:
+            return False
+        path = self.simulate(point, disturbance)
+        there = path.excess[path.time == time, constraint]
+        return bool(
+            not there.size or np.ptp(there) <= _NO_JUMP * np.ptp(path.excess[:, constraint])
+        )
 
     def _simulate(self, point: OperatingPoint, disturbance: Array) -> Trajectory:
         if self.stand_in is None:
@@ -343,10 +354,6 @@ class OdeSimulator(Simulator):
     @cached_property
     def lines(self) -> Lines:
         return self._exact.lines if self._exact else Lines(self.model)
-
-    @cached_property
-    def _pade_gradients(self) -> PadeGradients:
-        return PadeGradients(self)
 
     @cached_property
     def _adjoint(self) -> AdjointFactory:

@@ -86,8 +86,12 @@ class Response:
         """`held`, or on a ramp a row of it for each time."""
         if self.is_level:
             return self.held
-        drift = np.pad(self.slope, (self.point.decisions.size, self.point.rest.size))
-        return np.asarray(self.held + np.multiply.outer(time, drift))
+        return np.asarray(self.held + np.multiply.outer(time, self.drift))
+
+    @cached_property
+    def drift(self) -> Array:
+        """The slope of `held`."""
+        return np.pad(self.slope, (self.point.decisions.size, self.point.rest.size))
 
     def with_ending(
         self, path: Trajectory, scales: PlantScales, beyond_horizon: bool

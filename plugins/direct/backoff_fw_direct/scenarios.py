@@ -43,9 +43,12 @@ class Scenarios:
         """Whether it is one jump from the operating point."""
         return not (scenario.ndim > 1 or self._has_ramps or self._constant.any())
 
-    def needs_adjoint(self, scenario: Array) -> bool:
+    def is_ramp(self, scenario: Array) -> bool:
         """A ramp's end moves with the size of its step, which only finite differences see."""
-        return scenario.ndim > 1 or (bool(self._constant.any()) and not self._has_ramps)
+        return scenario.ndim == 1 and self._has_ramps
+
+    def needs_adjoint(self, scenario: Array) -> bool:
+        return not (self.is_plain_step(scenario) or self.is_ramp(scenario))
 
     def respond(self, point: OperatingPoint, scenario: Array) -> Trajectory:
         if scenario.ndim == 1 and not self._owner.has_delays:

@@ -111,9 +111,11 @@ class Scipy(OdeSimulator):
             states = origin + response.swing[:size] * scaled(times).T
             if size == values.shape[1]:
                 return np.asarray(states)
+            if (past := response.past) and size + past.dead_times.size == values.shape[1]:
+                return np.hstack([states, past.leaving(response.began, times)])
             guesses = values[np.minimum(np.searchsorted(time, times), len(time) - 1), size:]
             algebra, held = self.algebra, list(map(response.held_at, times))
-            if past := response.past:
+            if past:
                 algebra = self.lines.algebra
                 held = list(map(self.lines.held, held, past.leaving(response.began, times)))
             solved = list(map(algebra.solve, states, guesses, held))

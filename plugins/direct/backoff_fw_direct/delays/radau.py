@@ -113,9 +113,8 @@ class Radau:
         assert response.past
         self._equations, self._response, self._past = equations, response, response.past
         self._tolerance, self._fastest = tolerance, fastest
-        point = response.point
-        drift = np.pad(response.slope, (point.decisions.size, point.rest.size))
-        self._origin, self._fixed = point.rest, np.r_[drift, point.rest, response.swing]
+        self._origin = response.point.rest
+        self._fixed = np.concatenate([response.drift, self._origin, response.swing])
 
     @np.errstate(all="ignore")
     def steps(

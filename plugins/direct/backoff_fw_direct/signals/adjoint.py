@@ -30,6 +30,7 @@ from backoff_fw_direct.scales import measure_scales
 from backoff_fw_direct.signals.sweep import Sweep, transition
 from backoff_fw_direct.signals.waveforms import spliced
 
+_STEERING = 1e-3  # The precision of a gradient with dead times. It only steers.
 _FROZEN = 0.02  # Of its range: how far a variable may move while the Jacobian is frozen.
 
 
@@ -109,7 +110,7 @@ class AdjointFactory:
 class Adjoint:
     """At one operating point. The costate is in units of each state's size.
 
-    To `influences`, the lines of any dead times are further states. `gradient` knows of none.
+    The lines of any dead times count as further states.
     """
 
     def __init__(self, factory: AdjointFactory, point: OperatingPoint) -> None:
@@ -118,9 +119,8 @@ class Adjoint:
         horizon = self._context.settings_as(BackoffSettings).horizon
         self.scales = measure_scales(self._algebra, point, horizon)
         self._lines = factory.lines
-        self._sizes = self.scales.first[: point.states.size]
-        if self._lines:
-            self._sizes = np.r_[self._sizes, self.scales.first[self._lines.places]]
+        self._places = np.r_[: point.states.size, self._lines.places if self._lines else slice(0)]
+        self._sizes = self.scales.first[self._places]
         first = self._sizes.size + point.decisions.size
         self._disturbances = slice(first, first + self._box.nominal.size)
 
@@ -135,20 +135,31 @@ class Adjoint:
         by_rest = finite(self._context.model.steady_states.slope(self.point))
         size, ends = self._sizes.size, np.cumsum([self._sizes.size, count, box.nominal.size])
         moves = np.zeros((ends[-1] + len(by_rest), units.size))
-        moves[:size, :count], moves[ends[-1] :, :count] = by_rest[:size], by_rest
+        moves[:size, :count], moves[ends[-1] :, :count] = by_rest[self._places], by_rest
         moves[size : ends[-1]] = np.eye(units.size)
         moves *= units
         by_all = self._slopes(history.values, history.last)[1][constraint]
         costate, found = by_all[:size] * self._sizes, by_all @ moves
         lag, is_constant = 0.0, box.having("constant")
+        start = costate[None], abs(found).sum(keepdims=True), self.scales.fastest, _STEERING
+        sweep = self._lines and DelayedSweep(*start, self._lines.times)
         for until, values, disturbance in self._stretches(history, self._context.model.is_affine):
             if np.isinf(until) and not is_constant.any():
                 break
             length = self.scales.end if np.isinf(until) else until - lag
             jacobian = self._slopes(values, disturbance)[0]
             columns = jacobian @ moves * np.r_[np.ones(count), is_constant | np.isfinite(until)]
-            moved = costate @ transition(self._scaled(jacobian, columns) * length)
-            costate, found, lag = moved[:size], found + moved[size:], until
+            if sweep:  # A signal too is measured from its rest.
+                columns[self.point.states.size :] -= moves[self.point.states.size : size]
+                sweep.go_on(
+                    self._scaled(jacobian, columns), lag + length if np.isinf(until) else until
+                )
+            else:
+                moved = costate @ transition(self._scaled(jacobian, columns) * length)
+                costate, found = moved[:size], found + moved[size:]
+            lag = until
+        if sweep and sweep.steps:
+            found += np.diff(sweep.lags) @ np.array([step.mean[0] for step in sweep.steps])
         gradient = finite(found / units)
         return gradient[:count], gradient[count:]
 
