@@ -32,6 +32,7 @@ nav:
   - Methods:
       - methods/direct.md
       - methods/motion.md
+      - methods/dead-time.md
       - methods/steady-design.md
       - methods/cpwl.md
       - methods/mpc.md

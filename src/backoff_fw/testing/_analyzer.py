@@ -39,6 +39,11 @@ def checks(subject: Subject) -> Checks:
     yield "a growing oscillation", partial(rest, plants.lag("", states=growing), 1.0, 0.1)
     feedback = plants.lag("u + z - x", unknowns={"z": {"equation": "z == 3*x + w"}})
     yield "feedback through an unknown", partial(rest, feedback, 1.0, 2.0)
+    if "delays" in subject.part.provides:  # The real part of Lambert's W(-2).
+        yield (
+            "a loop that its dead time makes unstable",
+            partial(rest, plants.lag("u + w - 2*delay(x, 1)"), 1.0, 0.172816),
+        )
     if subject.takes_curves:
         turning = plants.lag("(u - 2) * (x - 1) + w")
         yield "a plant that is stable at the given point", partial(rest, turning, 0.5, -1.5)

@@ -43,6 +43,13 @@ def checks(subject: Subject) -> Checks:
     yield "a controller with `initial` and `steady`", partial(_controlled, subject)
     if "motions" in subject.part.provides:
         yield from simulator_checks(subject)
+    if "delays" in subject.part.provides:
+        yield "a loop with a dead time", partial(_late, subject, "u + w - delay(x, 1)", 0.75)
+        pulse = "u + 100*(delay(w, 30) - delay(w, 30.01)) - x"
+        yield (
+            "a short pulse in a long dead time",
+            partial(_late, subject, pulse, -50 * np.expm1(-0.01)),
+        )
     if subject.takes_curves:
         yield "a nonlinear plant", partial(_curved, subject)
         yield "a rate that leaves its domain", partial(_domain, subject)
@@ -184,3 +191,9 @@ def _inputs(subject: Subject) -> None:
     expect(abs(trim).max() <= 1 + 1e-6, "an input leaves its range")
     right = 0.8 * level + 0.4 * trim + 0.1
     expect_close("the controlled state", level[1:], right[:-1], _TOLERANCE, path.time[rows[1:]])
+
+
+def _late(subject: Subject, rate: str, rise: float) -> None:
+    simulator = subject.context(plants.lag(rate)).simulator
+    path = simulator.respond(simulator.steady_state(np.ones(1)), np.array([0.5]))
+    expect_close("`peak`", path.peak, [rise - 1], 1e-4)

@@ -24,6 +24,7 @@ _LOOSER_PAST = 10  # What has been recorded has errors of its own.
 _NEWTON_STEPS, _NEWTON_ERROR = 10, 0.03  # The latter in tolerances.
 _SLOW = 0.1  # A contraction at which a new Jacobian pays, as across a kink.
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.8, 0.1, 8.0  # From one step's length to the next.
+_AFTER_NO_ROOT = 0.3  # Mostly a kink in the step is the cause, and no far shorter one is needed.
 _STRETCH = 1.05  # A step goes so much further, to leave no sliver before a stop.
 _RUNAWAY = 1e12  # Swings. A drift stays below, and a growing wave need not be followed further.
 _MAX_DENSE = 160  # Equations. With more, a sparse LU is quicker.
@@ -140,7 +141,8 @@ class Radau:
             if error > 1 and length > shortest:
                 # An error that falls as slowly as this is a kink's.
                 factor = factor if most_factor > 1 else _SAFETY * error**-0.5
-                length, most_factor = (until - now) * max(factor, _LEAST_FACTOR), 1.0
+                factor = _AFTER_NO_ROOT if np.isinf(error) else max(factor, _LEAST_FACTOR)
+                length, most_factor = (until - now) * factor, 1.0
                 continue
             if np.isinf(error) or abs(scaled[: response.point.states.size]).max() > _RUNAWAY:
                 trouble = "no step succeeds"
@@ -166,7 +168,13 @@ class Radau:
     def _try(self, start: Array, now: float, length: float) -> tuple[float, Array, Array]:
         """A step's error in tolerances, infinite if it fails; its nodes; and its signals there."""
         response, past = self._response, self._past
-        leaving = past.leaving(response.began, now + self._equations.shares * length)
+        times = now + self._equations.shares * length
+        is_within = times[0] - now > past.groups[-1][0]  # Then the past is not read.
+        leaving = (
+            np.zeros((times.size, past.dead_times.size))
+            if is_within
+            else past.leaving(response.began, times)
+        )
         given = np.concatenate(
             [start, response.held_at(now), self._fixed, [length], leaving.ravel()]
         )
