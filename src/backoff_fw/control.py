@@ -8,6 +8,7 @@ from backoff_fw._control.discretization import (
     whole_samples,
     zero_order_hold,
 )
+from backoff_fw._control.discretizer import Discretizer
 from backoff_fw._control.linear_system import LinearSystem, markov_parameters, spectral_radius
 from backoff_fw._control.linearization import Linearization, Linearizer, Tangent
 from backoff_fw._control.parametric_qp import ActiveSet, CriticalRegion, ParametricQp, QpSolutions
@@ -19,6 +20,7 @@ __all__ = [
     "ControlLaw",
     "CriticalRegion",
     "DelayLine",
+    "Discretizer",
     "Integration",
     "LinearSystem",
     "Linearization",

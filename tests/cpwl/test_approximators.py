@@ -65,6 +65,14 @@ def test_a_kinked_plant_reaches_its_closed_form(name):
     assert result["approximation"]["lps"] >= 1
 
 
+def test_one_that_knows_no_dead_times_gets_their_approximants():
+    # Until the longer path arrives, y rises by 0.1 (1 - exp(-3)). No approximant has that corner.
+    result = run(study("converted", "0.1*(w - delay(w, 3))"), registry=REGISTRY)
+    assert result["backoff"]["objective"] == pytest.approx(0.9 + 0.1 * np.exp(-3), abs=1e-5)
+    assert result["approximation"]["pade_order"] >= 3
+    assert result["approximation"]["gap"] < 0.01
+
+
 def test_a_plant_that_has_no_steady_state_at_its_guesses():
     decisions = {"u": {"min": 0, "max": 2, "guess": 1.5}}
     model = check(

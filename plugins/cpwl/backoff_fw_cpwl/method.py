@@ -33,7 +33,7 @@ class Cpwl(BackoffMethod):
     _stop = ""
     needs = BackoffMethod.needs | {"continuous_model", "equations"}
     features_used = frozenset(
-        {*(BackoffMethod.features_used or ()), "worst_objective", "flexibility"}
+        {*(BackoffMethod.features_used or ()), "worst_objective", "flexibility", "delays"}
     )
     parts: ClassVar = {
         "approximator": "cpwl",
@@ -70,10 +70,12 @@ class Cpwl(BackoffMethod):
         if fit["terms"]:
             terms = _counted(fit["terms"], "term")
             text = f"{terms}, with an error of {fit['error']:.1e} on unseen points."
+        if "pade_order" in fit:
+            text += f" Padé approximants up to order {fit['pade_order']} stood for the dead times."
         if "lps" in fit:
             lps, sectors = _counted(fit["lps"], "LP"), _counted(fit["sectors"], "sector")
             text += f" The walk took {lps} and visited {sectors}."
-        if "gap" in fit and fit["terms"]:
+        if "gap" in fit and (fit["terms"] or "pade_order" in fit):
             text += f" Its margins are off by at most {fit['gap']:.1e} of the limit."
         return evolve(summary, blocks=[*summary.blocks, Note("Fit", text)])
 

@@ -42,7 +42,7 @@ class Bisection(FinalStepOptimizer):
     """Minimum time by doubling and bisection, with an LP or an NLP for each number of steps."""
 
     name = "bisection"
-    provides = frozenset({"min_time", "nonlinear_min_time"})
+    provides = frozenset({"min_time", "nonlinear_min_time", "delays"})
 
     def fewest_steps(self, problem: MinTimeProblem) -> int | None:
         program = program_for(self.context, problem)

@@ -174,7 +174,7 @@ class RecoveryNlp(RecoveryProgram):
         """One event's dynamics and end condition. Returns its states, and its constraints' rows."""
         plant, line, steps = self.plant, self.plant.line, inputs.shape[1] - 1
         size, disturbance = plant.layout.states.size, self.problem.events[event].disturbance
-        past = [ca.SX(line.size, 1)]
+        inputs, past = self._equations.taps(inputs, disturbance), [ca.SX(line.size, 1)]
         for step in range(steps + 1):
             past.append(ca.vertcat(past[-1], inputs[:, step])[line.shift.tolist(), 0])
         stacked = ca.vertcat(ca.horzcat(*past[:-1]), inputs)
@@ -197,7 +197,7 @@ class RecoveryNlp(RecoveryProgram):
         band = self._rest_tolerance * abs(fading).max(axis=0) if fading.any() else 0.0
         nlp.nearly_zero(ca.vertcat(change[:, -1], past[-1] - past[-2], off_target), band)
         units = np.r_[
-            self._equations.state_unit[:size], np.repeat(self.scaled.input_unit, line.lengths)
+            self._equations.state_unit[:size], np.repeat(self._equations.tap_unit, line.lengths)
         ]
         everything = ca.mtimes(ca.diag(units), ca.vertcat(states, stacked[: line.size, :]))
         return everything, nlp.require(excess - nlp.slack, -math.inf, 0)
@@ -217,7 +217,7 @@ class RecoveryNlp(RecoveryProgram):
             *(ca.horzcat(states[:, k], inner[k]) for k in range(steps)), states[:, -1]
         )
         unknowns = nlp.variable(self.plant.unknowns.size, steps * points, guess=rest.unknowns)
-        held = ca.kron(ca.reshape(inputs, self.plant.lower.size, -1), ca.DM.ones(1, in_segment))
+        held = ca.kron(ca.reshape(inputs, self.plant.sources.size, -1), ca.DM.ones(1, in_segment))
         change, residuals, _, _ = self._equations.at.map(steps * points)(
             nodes[:, 1:], unknowns, held, disturbance
         )

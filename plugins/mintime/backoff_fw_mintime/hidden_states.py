@@ -26,7 +26,9 @@ def hidden_states(plant: Plant) -> list[str]:
     shown = controllable_subspace(m.A[own, own].T, np.vstack([m.C, m.G])[:, own].T)
     moves = np.hstack([m.A, m.B, m.E])[own].any(axis=1)
     hidden = moves & (abs(complement(shown)).max(axis=1, initial=0) > NEARLY)
-    return [plant.layout.states.labels[index] for index in np.flatnonzero(hidden)]
+    # The copies of a state behind its dead times have its label. One that shows is enough.
+    labels = np.array(plant.layout.states.labels)
+    return [label for label in plant.model.layout.states.labels if hidden[labels == label].all()]
 
 
 def compare(planner: Planner, outputs_only: Planner, hidden: list[str]) -> None:

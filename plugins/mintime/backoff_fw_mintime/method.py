@@ -31,9 +31,8 @@ from backoff_fw_mintime.records import NEVER, Plan
 from backoff_fw_mintime.result_keys import ResultKeys
 from backoff_fw_mintime.scaled_system import ROUNDING
 from backoff_fw_mintime.settings import MAX_STEPS, MinTimeSettings
+from backoff_fw_mintime.taps import MAX_STATES, TOO_MANY_STATES
 from backoff_fw_mintime.verification import PlanCheck, PlanVerifier
-
-MAX_STATES = 1000  # The matrices are dense, and their powers cost the cube of this.
 
 
 class MinTime(Method):
@@ -46,7 +45,8 @@ class MinTime(Method):
     parts: ClassVar[Mapping[str, str]] = {"optimizer": "bisection"}
     needs = frozenset({"min_time"})
     features_used = frozenset(
-        {"decisions", "disturbances", "constraints", "inputs", "measurements", "lp", "milp", "nlp"}
+        {"decisions", "disturbances", "constraints", "inputs", "measurements", "delays"}
+        | {"lp", "milp", "nlp"}
     )
     summarize = staticmethod(summary.summarize)
     charts = staticmethod(summary.charts)
@@ -55,10 +55,16 @@ class MinTime(Method):
         if mistakes := [*self._model_mistakes(), *self._time_mistakes()]:
             raise StudyError(*mistakes)
         plant, optimizer = self._plant, self.context.optimizer
+        has_lines = plant.model.layout.dead_times.any()
         if not plant.is_linear and "nonlinear_min_time" not in optimizer.provides:
             message = (
                 f"'{optimizer.name}' needs a linear model with linear constraints. "
                 "Use the optimizer 'bisection'."
+            )
+            raise StudyError.at("plugins.optimizer", message)
+        if not (plant.is_linear or "delays" in optimizer.provides) and has_lines:
+            message = (
+                f"'{optimizer.name}' does not provide 'delays'. Use the optimizer 'bisection'."
             )
             raise StudyError.at("plugins.optimizer", message)
         self._check_rest()
@@ -148,11 +154,7 @@ class MinTime(Method):
             return
         delays = layout.inputs.stack("delay")
         if layout.states.size + np.ceil(delays / layout.sample_time - ROUNDING).sum() > MAX_STATES:
-            message = (
-                f"has more states than the limit of {MAX_STATES}, with one for each sample of "
-                "dead time. Reduce the model, or raise sample_time."
-            )
-            yield Mistake("model", message)
+            yield Mistake("model", TOO_MANY_STATES)
         elif layout.sampled:
             for index in np.flatnonzero(split_delay(delays, layout.sample_time)[1]):
                 key = f"model.inputs.{layout.inputs.labels[index]}.delay"

@@ -34,6 +34,7 @@ from backoff_fw.control import (
 )
 from backoff_fw_mintime.kinks import smooth_pieces
 from backoff_fw_mintime.scaled_system import ROUNDING, ScaledSystem
+from backoff_fw_mintime.taps import MAX_STATES, TOO_MANY_STATES, tapped
 
 HUGE = 1e100  # A plant that gets this far has run away, and the square of it is still finite.
 _INTERVALS = 4  # Of a sample, after each of which the constraints are evaluated.
@@ -65,16 +66,25 @@ class Plant:
 
     At rest it has the state `start`, and its `unknowns`, `disturbance` and `outputs`. The inputs
     are then zero; `lower`, `upper` and `max_move` limit them. `line` holds their dead times.
+
+    With `delay` in the model, `layout` also has copies of the states and unknowns upstream of it.
+    What `line` holds and `equations` take are then the `sources` of the inputs followed by the
+    disturbances' changes from rest.
     """
 
     def __init__(self, model: Model, sample_time: float) -> None:
         self.model, self.layout, self.sample_time = model, model.layout, sample_time
         inputs = self.layout.inputs
         self.lower, self.upper, self.max_move = inputs.lower, inputs.upper, inputs.stack("max_move")
-        self.disturbance, self._point = _rest(model)
+        self.disturbance, point = _rest(model)
+        model, self._point, self.sources = tapped(model, point, self.disturbance)
+        self._tapped, self.layout = model, evolve(model.layout, inputs=inputs)
+        past = np.ceil(model.layout.inputs.stack("delay") / sample_time - ROUNDING).sum()
+        if self.layout.states.size + past > MAX_STATES:
+            raise StudyError.at("model", TOO_MANY_STATES)
         self._sampled = SampledPlant(model, sample_time)
         self.line = self._sampled.line
-        pick = np.eye(self.line.size + inputs.size)
+        pick = np.eye(self.line.size + self.sources.size)
         self.applied, self.remembered = pick[self.line.arriving(0)], pick[self.line.shift]
         self.start = np.pad(self._point.states, (0, self.line.size))
         self.unknowns = self._point.unknowns
@@ -147,8 +157,9 @@ class Plant:
         least_unit = min(1.0, self.conditioned.state_unit.min())
         integration = Integration(_INTERVALS, relative, absolute * least_unit)
         for step, row in enumerate(inputs):
+            taps = np.r_[row, disturbance - self.disturbance][None, self.sources]
             segments, outputs[step], last_outputs[step], states[step + 1] = self._sampled.step(
-                self._point, states[step, None], row[None], disturbance[None], integration
+                self._point, states[step, None], taps, disturbance[None], integration
             )
             excess[step] = segments[0].excess[0, 0]
             if not self.layout.sampled:
@@ -171,12 +182,12 @@ class Plant:
 
     @cached_property
     def _algebra(self) -> Algebra:
-        return Algebra(self.model)
+        return Algebra(self._tapped)
 
     def _discretized(self, equations: Any) -> LinearSystem:
         """The matrices at rest, with a row for each smooth piece of the constraints."""
         layout = evolve(
-            self.layout,
+            self._tapped.layout,
             disturbances=self.layout.disturbances.with_nominal(self.disturbance),
             constraints=tuple(self.layout.constraints[index] for index in self.constraint_of),
         )
@@ -186,6 +197,13 @@ class Plant:
             message = "are not fixed by their equations at rest. Check those equations."
             raise StudyError.at("model.unknowns", message) from None
         system = discretize(system, self.sample_time, layout.inputs.stack("delay"))
+        if self._tapped is not self.model:
+            by_sources = np.eye(self.lower.size + self.disturbance.size)[self.sources]
+            u, d = np.hsplit(by_sources, [self.lower.size])
+            m, B, D, H = system, system.B, system.D, system.H
+            system = evolve(
+                m, B=B @ u, D=D @ u, H=H @ u, E=m.E + B @ d, F=m.F + D @ d, J=m.J + H @ d
+            )
         if not abs(np.hstack([system.A, system.B, system.E])).max() < HUGE:
             message = "is too long: the plant runs away in one sample."
             raise StudyError.at("model.sample_time", message)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import casadi as ca
 import numpy as np
 
@@ -15,7 +17,7 @@ _OF_THE_REST = 1e-3  # An unknown's least unit: a smaller one would magnify its 
 class ScaledEquations:
     """`at` is `Plant.equations` in the linearised plant's scaled units.
 
-    For the dynamics it gives the change in a sample.
+    For the dynamics it gives the change in a sample. Its inputs are the `taps`.
     """
 
     def __init__(self, scaled: ScaledProblem) -> None:
@@ -23,11 +25,14 @@ class ScaledEquations:
         self.state_unit = plant.conditioned.state_unit / zoom
         x, z, u, d = plant.equations.sx_in()
         unit, start = self.state_unit[: x.numel()], plant.start[: x.numel()]
-        steps = np.r_[unit, scaled.input_unit, plant.largest_steps / zoom]
+        self._plant, largest = plant, plant.largest_steps / zoom
+        self._step_unit = np.where(largest > 0, largest, 1)
+        self.tap_unit = np.r_[scaled.input_unit, self._step_unit][plant.sources]
+        steps = np.r_[unit, self.tap_unit, largest]
         unknown_unit, residual_unit = _algebraic_units(plant, steps)
         states, unknowns = start + unit * x, plant.unknowns + unknown_unit * z
         dynamics, residuals, excess, outputs = plant.equations(
-            states, unknowns, scaled.input_unit * u, d
+            states, unknowns, self.tap_unit * u, d
         )
         change = dynamics - states if plant.layout.sampled else dynamics * plant.sample_time
         sizes = plant.limit_sizes[plant.constraint_of]
@@ -38,6 +43,12 @@ class ScaledEquations:
             (outputs - plant.outputs) * zoom / plant.conditioned.output_unit,
         ]
         self.at = ca.Function("instant", [x, z, u, d], results)
+
+    def taps(self, inputs: Any, disturbance: Array) -> Any:
+        """What enters the plant's line, for each column of scaled inputs."""
+        steps = ca.DM((disturbance - self._plant.disturbance) / self._step_unit)
+        both = ca.vertcat(inputs, ca.repmat(steps, 1, inputs.shape[1]))
+        return both[self._plant.sources.tolist(), :]
 
 
 def _algebraic_units(plant: Plant, steps: Array) -> tuple[Array, Array]:

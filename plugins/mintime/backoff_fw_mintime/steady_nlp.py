@@ -46,7 +46,8 @@ def new_rest(
     disturbances, limited = [program.problem.events[m].disturbance for m in members], []
     for disturbance, target in zip(disturbances, scaled.targets[list(members)], strict=True):
         states, unknowns = nlp.variable(sizes[1], 1), nlp.variable(sizes[2], 1)
-        change, residuals, excess, outputs = equations.at(states, unknowns, inputs, disturbance)
+        taps = equations.taps(inputs, disturbance)
+        change, residuals, excess, outputs = equations.at(states, unknowns, taps, disturbance)
         nlp.nearly_zero(ca.vertcat(change, residuals, outputs - target))
         limited.append(nlp.require(excess - nlp.slack, -math.inf, 0))
     problem = nlp.problem(SLACK_PRICE * nlp.slack + _EASING_PRICE * beyond, name="steady")

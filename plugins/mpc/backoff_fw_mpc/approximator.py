@@ -23,8 +23,8 @@ from backoff_fw.api import (
     Variable,
     Variables,
 )
-from backoff_fw.control import Linearization, Linearizer, LinearSystem, Tangent, discretize
-from backoff_fw_mpc.study_checks import sample_time
+from backoff_fw.control import Discretizer, Linearization, Linearizer, LinearSystem, Tangent
+from backoff_fw_mpc.study_checks import MAX_STATES, sample_time, too_many_states
 
 _ERROR_SAMPLES = 200  # The error is only reported, and each sample may need a root.
 # Terms of a rate that cancel to these shares are zero: the errors of a sensitivity and of a root.
@@ -35,12 +35,13 @@ _LEAST_TERM = 1e-3  # For a rate whose terms all vanish at the point.
 class Linearize(Approximator):
     """Linearises at the operating point, and samples with a zero-order hold.
 
-    An input's dead time is exact, also between samples: its past values become states. The
-    `matrices` of the new model act on deviations from the point. A sampled model is kept as it is.
+    An input's dead time is exact, also between samples: its past values become states, as does
+    the past of each `delay`. The `matrices` of the new model act on deviations from the point. A
+    sampled model is kept as it is.
     """
 
     name = "linearize"
-    provides = frozenset({"sampled_approximation"})
+    provides = frozenset({"sampled_approximation", "delays"})
 
     def approximate(self, region: Region) -> Approximation:
         if self.model.layout.sampled:
@@ -48,14 +49,17 @@ class Linearize(Approximator):
         point, layout = region.point, self.model.layout
         tangents = linearize(self._linearizer, point)
         self._require_rest(point, tangents.dynamics)
-        sampled = self._sample(point, tangents)
+        has_lines = layout.dead_times.any()
+        opened = linearize(self._discretizer.linearizer, point) if has_lines else tangents
+        sampled = self._sample(point, opened)
         states = [*layout.states.with_nominal(point.states)]
         if past_inputs := len(sampled.A) - point.states.size:
             states.append(Variable("past_inputs", size=past_inputs))
+        unknowns = layout.unknowns.with_nominal(point.unknowns)
         layout = evolve(
             layout,
             states=Variables(states),
-            unknowns=layout.unknowns.with_nominal(point.unknowns),
+            unknowns=Variables(evolve(variable, delay=0.0) for variable in unknowns),
             decisions=layout.decisions.with_nominal(point.decisions),
             inputs=Variables(evolve(variable, delay=0.0) for variable in layout.inputs),
             sampled=True,
@@ -69,6 +73,10 @@ class Linearize(Approximator):
     @cached_property
     def _linearizer(self) -> Linearizer:
         return Linearizer(self.model)
+
+    @cached_property
+    def _discretizer(self) -> Discretizer:
+        return Discretizer(self.model, sample_time(self.context))
 
     def _require_rest(self, point: OperatingPoint, rates: Tangent) -> None:
         """A state with an `initial` value may start on the move, and deviations would miss that."""
@@ -102,8 +110,9 @@ class Linearize(Approximator):
         system = evolve(
             tangents.system, E=E, F=F, G=at_once.states, H=at_once.inputs, J=J, slack=-at_once.value
         )
-        delays = self.model.layout.inputs.stack("delay")
-        sampled = discretize(system, sample_time(self.context), delays, measure_first=True)
+        sampled = self._discretizer.sample(point, system)
+        if self.model.layout.dead_times.any() and len(sampled.A) > MAX_STATES:
+            raise StudyError.at("model", too_many_states(len(sampled.A)))
         if not np.isfinite(np.hstack([sampled.A, sampled.B, sampled.E])).all():
             raise SimulationError("it runs away within one sample; shorten the sample time")
         return sampled

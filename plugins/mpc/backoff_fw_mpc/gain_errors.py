@@ -47,6 +47,10 @@ def with_gain_errors(loop: Loop) -> PredictiveLoop | None:
     """The loop for an analyzer, with what each gain error adds to it; or a warning without."""
     law, nominal, layout = loop.law, loop.law.predictive_loop(), loop.plant.layout
     errors = np.flatnonzero(loop.factory.variants.gain_errors).tolist()
+    if nominal is not None and loop.exact_plant:
+        if isinstance(law, PredictiveLaw):
+            return law.around(loop.exact_plant).predictive_loop()
+        loop.context.warn("The analyzer's verdict is for the controller's model of the dead times.")
     if nominal is None or not errors:
         return nominal
 

@@ -17,6 +17,10 @@ def without_hidden_integrators(A: Array, rows: Array) -> Array:
 
     kept = identity = np.eye(len(A))
     # One that only feeds another hidden integrator shows once that one is gone.
-    while (hidden := null_space(np.vstack([kept @ A - identity, rows]), rcond=INTEGRATOR)).size:
+    for _ in A:
+        if not (
+            hidden := null_space(np.vstack([kept @ A - identity, rows]), rcond=INTEGRATOR)
+        ).size:
+            break
         kept = kept - hidden @ hidden.T
     return kept

@@ -23,6 +23,7 @@ from backoff_fw.api import (
     show,
 )
 from backoff_fw.control import (
+    Discretizer,
     Integration,
     Linearizer,
     Sample,
@@ -68,11 +69,12 @@ class LoopFactory:
     """Builds the loops of one context, and keeps what is slow to make."""
 
     def __init__(self, context: Context) -> None:
-        self.context, self.linearizer = context, Linearizer(context.model)
+        self.context, discretizer = context, Discretizer(context.model, sample_time(context))
+        self.linearizer = discretizer.linearizer
         self.true_plant = SampledPlant(context.model, sample_time(context))
         self.linearized = lru_cache(maxsize=4)(self._linearized)
         self.motions = Motions.of(context, context.box)
-        self.variants = Variants(context, self.linearizer, self.motions)
+        self.variants = Variants(context, discretizer, self.motions)
 
     @cached_property
     def controller(self) -> FeedbackController:
@@ -134,6 +136,19 @@ class Loop:
             raise SimulationError(f"the loop is unstable with {show(values)}")
 
     @cached_property
+    def exact_plant(self) -> ScaledPlant | None:
+        """The linear plant with its true dead times, where the design keeps less of their past."""
+        layout, scale = self.plant.layout, self.linearized.state_scale
+        if not layout.dead_times.any():
+            return None
+        nominal = layout.disturbances.nominal
+        return self.factory.variants.under(self.point, nominal, scale, exact=True).plant
+
+    def require_stable_with_dead_times(self) -> None:
+        if self.exact_plant and not self._around(self.exact_plant).is_stable():
+            raise SimulationError("the loop is unstable with the true dead times")
+
+    @cached_property
     def variants(self) -> dict[Variant, SimulatedLoop]:
         """The same controller around the plant at each corner of the constants that change it."""
         found = self.factory.variants.at(self.point, self.linearized.state_scale)
@@ -177,7 +192,9 @@ class Loop:
     def samples_to_settle(self) -> int:
         # Twice as long where the plant could drift, so that a drift can be told from a transient.
         own = self.memory if self.plant.holds_itself else 2 * (self.memory + 4)
-        return max(own, self.open_memory) + self.motions.ramp
+        # A pulse that leaves a dead time between two samples shows in no sampled response.
+        passing = math.ceil(self.plant.layout.dead_times.sum() / self.plant.sample_time)
+        return max(own, self.open_memory, passing and passing + 2) + self.motions.ramp
 
     @cached_property
     def samples(self) -> int:
@@ -186,25 +203,31 @@ class Loop:
         return max(horizon_samples(self.context), beyond) + (not self.plant.between_samples)
 
     def run(
-        self, sequences: Sequence[Array], fidelity: Fidelity, *, record: bool = False
+        self,
+        sequences: Sequence[Array],
+        fidelity: Fidelity,
+        *,
+        record: bool = False,
+        parts: int = 1,
     ) -> LoopRuns:
         """Run under steps or sequences. Each stays at its last value until the run ends.
 
-        The loop first settles under the constant disturbances.
+        The loop first settles under the constant disturbances. `parts` is that of `Integration`.
         """
         rows = [row if row.ndim > 1 else self.motions.admissible([row])[0] for row in sequences]
         length = max(self.samples, *map(len, rows))
         stacked = np.array([row[np.minimum(np.arange(length), len(row) - 1)] for row in rows])
         self.context.counts["simulations"] += len(rows)
-        runs = self._run(stacked, fidelity, record=record)
+        runs = self._run(stacked, fidelity, parts, record=record)
         # Fixed steps may have failed where the plant turns stiff.
         lost = runs.failure.disturbance if runs.failure and fidelity == "rough" else None
         if lost is not None and not self.run([lost], "careful").failure:
             return self.run(sequences, "careful", record=record)
         return runs
 
-    def _run(self, sequences: Array, fidelity: Fidelity, *, record: bool) -> LoopRuns:
-        loops = Copies(self.context, self.law, self.plant, self._process(fidelity), len(sequences))
+    def _run(self, sequences: Array, fidelity: Fidelity, parts: int, *, record: bool) -> LoopRuns:
+        process = self._process(fidelity, parts)
+        loops = Copies(self.context, self.law, self.plant, process, len(sequences))
         tolerance = _PRECISELY_AT_REST if fidelity == "precise" else _AT_REST
         memory = min(self.samples_to_settle, self.longest) - self.motions.ramp
         failure, settled = settle(loops, self.motions, sequences, memory // 2, tolerance)
@@ -223,8 +246,8 @@ class Loop:
         left = np.cumsum((abs(response) @ self.plant.reach)[::-1], axis=0)[::-1]
         return int((left > _FORGOTTEN * left[0] + 1e-9 * self.plant.limit_scale).any(axis=1).sum())
 
-    def _process(self, fidelity: Fidelity) -> Process:
-        point, true_plant = self.point, self.factory.true_plant
+    def _process(self, fidelity: Fidelity, parts: int) -> Process:
+        point, true_plant, layout = self.point, self.factory.true_plant, self.plant.layout
         if fidelity == "linear" and not self.factory.variants.gain_errors.any():
             shown = (
                 np.eye(len(self.plant.A), point.rest.size) * self.linearized.state_scale[:, None]
@@ -237,14 +260,15 @@ class Loop:
         # Powers of two, so that nearby operating points share one compiled function.
         integration = Integration(steps := 2 ** math.ceil(math.log2(max(needed, _MIN_STEPS))))
         if fidelity in _TOLERANCES and (
-            fidelity != "rough" or point.unknowns.size or steps > _MAX_STEPS
+            fidelity != "rough" or not layout.dead_times.all() or steps > _MAX_STEPS
         ):
-            sizes, tolerance = abs(self.plant.layout.states.nominal), _TOLERANCES[fidelity]
+            sizes, tolerance = abs(layout.states.nominal), _TOLERANCES[fidelity]
             absolute = tolerance * sizes[sizes > 0].min(initial=1) / 100
             intervals = min(2 * max(steps, 2 * _MIN_STEPS), _MAX_STEPS)
-            integration = Integration(intervals, tolerance, absolute)
+            integration = Integration(intervals, tolerance, absolute, parts)
         step = partial(true_plant.step, point, integration=integration)
-        process = Process(step, true_plant.at_rest(point), system.outputs_at_rest)
+        outputs = system.outputs_at_rest[: layout.outputs.size]
+        process = Process(step, true_plant.at_rest(point), outputs)
         # Gain errors multiply the states, which the linear model misses. Their plant is linear.
         return (
             _eased(process, self.plant.margins - system.slack) if fidelity == "linear" else process

@@ -1,5 +1,6 @@
 """The linear-quadratic regulator (LQR). Transposed, it gives the Kalman filter."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -29,12 +30,13 @@ def lqr(A: Array, B: Array, Q: Array, R: Array, fault: str = UNREACHABLE) -> Lqr
     from scipy.linalg import solve_discrete_are
 
     F, G = _DISCOUNT * A, _DISCOUNT * B
-    try:
-        cost = solve_discrete_are(F, G, (Q + Q.T) / 2, R)
-        weight = R + G.T @ cost @ G
-        gain = -np.linalg.solve(weight, G.T @ cost @ F)
-        if spectral_radius(A + B @ gain) <= _DISCOUNT**-10 and np.linalg.eigvalsh(weight)[0] > 0:
-            return Lqr(gain, (weight + weight.T) / 2, cost)
-    except (np.linalg.LinAlgError, ValueError):
-        pass
+    # The real Schur form may fail to order the many zero poles of a long dead time.
+    for kind in (float, complex):
+        with suppress(np.linalg.LinAlgError, ValueError):
+            cost = solve_discrete_are(F.astype(kind), G, (Q + Q.T) / 2, R).real
+            weight = R + G.T @ cost @ G
+            gain = -np.linalg.solve(weight, G.T @ cost @ F)
+            is_stable = spectral_radius(A + B @ gain) <= _DISCOUNT**-10
+            if is_stable and np.linalg.eigvalsh(weight)[0] > 0:
+                return Lqr(gain, (weight + weight.T) / 2, cost)
     raise SimulationError(fault)

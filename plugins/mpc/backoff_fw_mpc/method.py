@@ -49,7 +49,7 @@ class Mpc(BackoffMethod):
     needs = frozenset({"backoff", "sequences", "sampled_approximation"})
     features_used = frozenset(
         {"decisions", "objective", "disturbances", "constraints", "inputs", "measurements"}
-        | {"gain_errors", "flexibility", "lp", "qp", "nlp"}
+        | {"gain_errors", "flexibility", "delays", "lp", "qp", "nlp"}
     )
 
     def __init__(self, context: Context) -> None:
@@ -78,7 +78,8 @@ class Mpc(BackoffMethod):
         policies.update(policies_at(context, nominal))
         if policies["foresight"].infeasible and is_affine(context.model):
             message = "Not even a controller that knows the future keeps the limits."
-            return Candidate(status="infeasible", proven=True, message=message), None
+            is_exact = not context.model.layout.dead_times.any()
+            return Candidate(status="infeasible", proven=is_exact, message=message), None
         for name in ("causal", "none", "foresight"):
             if (start := policies[name].decisions) is not None:
                 with suppress(SimulationError):

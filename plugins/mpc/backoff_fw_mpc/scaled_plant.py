@@ -56,8 +56,12 @@ class ScaledPlant:
 
     @cached_property
     def state_scale(self) -> Array:
+        return _or_one(self._state_swing)
+
+    @cached_property
+    def _state_swing(self) -> Array:
         states = LinearRows(np.eye(len(self.A)), 0 * self.B, 0 * self.E)
-        return _or_one(self.disturbed(states) + self.effect(states) @ self.input_scale)
+        return np.asarray(self.disturbed(states) + self.effect(states) @ self.input_scale)
 
     @cached_property
     def radius(self) -> float:
@@ -95,7 +99,11 @@ class ScaledPlant:
     def swing(self, rows: LinearRows) -> Array:
         """A typical size of each row's movement. It is never zero."""
         disturbed, moved = self.disturbed(rows), self.effect(rows) @ self.input_scale
-        return _or_one(np.where(disturbed > 1e-6 * moved, disturbed, moved))
+        sizes = np.where(disturbed > 1e-6 * moved, disturbed, moved)
+        if self.layout.dead_times.any():  # Two delayed signals may differ only between samples.
+            terms = abs(rows.states) @ self._state_swing
+            sizes = np.where(sizes > _NEGLIGIBLE * terms, sizes, terms)
+        return _or_one(sizes)
 
     @cached_property
     def limit_scale(self) -> Array:

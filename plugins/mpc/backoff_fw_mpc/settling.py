@@ -35,7 +35,8 @@ def settle(
         message = f"the loop {what} under a constant {show(dict(values))}"
         return SimulationError(message, sequences[first]), False
 
-    delays = plant.layout.outputs.stack("delay").max(initial=0) / plant.sample_time
+    late = plant.layout.outputs.stack("delay").max(initial=0)
+    delays = (late + plant.layout.dead_times.sum()) / plant.sample_time
     span = max(
         span, _LEAST_SPAN + int(delays + plant.dead_time[plant.dead_time < np.inf].max(initial=0))
     )

@@ -23,7 +23,7 @@ class LoopSimulator(Simulator):
 
     name = "mpc_loop"
     Options = LoopOptions
-    provides = frozenset({"sequences", "study_controller", "motions", "uncertainty_sets"})
+    provides = frozenset({"sequences", "study_controller", "motions", "uncertainty_sets", "delays"})
     needs = frozenset({"sampled_approximation"})
 
     def simulate(self, point: OperatingPoint, disturbance: Array) -> Trajectory:

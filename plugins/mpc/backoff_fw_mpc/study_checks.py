@@ -41,6 +41,13 @@ def horizon_samples(context: Context) -> int:
     return max(1, int(whole_samples(horizon, sample_time(context))))
 
 
+def too_many_states(count: float) -> str:
+    return (
+        f"has {count:.0f} states, with one or more for each sample of dead time, which is past "
+        f"this method's limit of {MAX_STATES}. Reduce it, or raise the sample time."
+    )
+
+
 def check_study(context: Context) -> None:
     """Raise `StudyError` for a plant that this controller cannot serve, or one past a limit."""
     layout, settings, period = (
@@ -48,7 +55,7 @@ def check_study(context: Context) -> None:
         context.settings_as(BackoffSettings),
         sample_time(context),
     )
-    delays = np.r_[layout.inputs.stack("delay"), layout.outputs.stack("delay")]
+    delays = np.r_[layout.inputs.stack("delay"), layout.outputs.stack("delay"), layout.dead_times]
     with np.errstate(over="ignore"):
         states = layout.states.size + np.ceil(delays / period - 1e-9).sum()
     faults = {
@@ -74,11 +81,7 @@ def check_study(context: Context) -> None:
             not layout.states.size,
             'is missing, and a predictive controller needs dynamics. Use method = "direct".',
         ),
-        "model": (
-            states > MAX_STATES,
-            f"has {states:.0f} states, with one for each sample of dead time, which is past this "
-            f"method's limit of {MAX_STATES}. Reduce it, or raise the sample time.",
-        ),
+        "model": (states > MAX_STATES, too_many_states(states)),
         "model.constraints": (
             len(layout.constraints) > MAX_CONSTRAINTS,
             f"are more than this method's limit of {MAX_CONSTRAINTS}. Leave some out.",
@@ -94,6 +97,11 @@ def check_study(context: Context) -> None:
         f"'mpc' cannot take the jump, or the table that rises and falls, in {sharp}: its search "
         'could miss what lies beyond it. Write it with min, max or clip, or use "direct".',
     )
+    for role, part in (("approximator", context.approximator), ("simulator", context.simulator)):
+        faults[f"plugins.{role}"] = (
+            layout.dead_times.any() and "delays" not in part.provides,
+            f"'{part.name}' does not provide 'delays', which delay() needs. Leave the key out.",
+        )
     if mistakes := [Mistake(key, text) for key, (found, text) in faults.items() if found]:
         raise StudyError(*mistakes)
     if not math.isclose(layout.sample_time or period, period):

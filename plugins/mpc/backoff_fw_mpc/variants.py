@@ -10,10 +10,9 @@ import numpy as np
 from attrs import evolve, frozen
 
 from backoff_fw.api import Array, Context, Layout, Mask, OperatingPoint, SimulationError, distinct
-from backoff_fw.control import Linearizer, LinearSystem, Tangent, discretize
+from backoff_fw.control import Discretizer, LinearSystem, Tangent
 from backoff_fw_mpc.motions import Motions
 from backoff_fw_mpc.scaled_plant import ScaledPlant
-from backoff_fw_mpc.study_checks import sample_time
 
 MAX_LISTED = 6  # Each of their 64 corners costs an eigenvalue problem for every tuning and point.
 
@@ -36,8 +35,8 @@ class Variant:
 class Variants:
     """They are exact for a linear model. Any other plant rests elsewhere under those values."""
 
-    def __init__(self, context: Context, linearizer: Linearizer, motions: Motions) -> None:
-        self._context, self._linearizer, self._motions = context, linearizer, motions
+    def __init__(self, context: Context, discretizer: Discretizer, motions: Motions) -> None:
+        self._context, self._discretizer, self._motions = context, discretizer, motions
         self._layout = context.model.layout
         self.gain_errors: Mask = self._layout.disturbances.stack("is_gain_error") > 0
         self.are_exact = bool(context.model.matrices or self.gain_errors.any())
@@ -76,11 +75,13 @@ class Variants:
                     self._last[point].append(self.under(point, values, state_scale))
         return self._last[point]
 
-    def under(self, point: OperatingPoint, values: Array, state_scale: Array) -> Variant:
-        tangents = self._linearizer.at(point, values)
-        system, delays = tangents.system, self._layout.inputs.stack("delay")
+    def under(
+        self, point: OperatingPoint, values: Array, state_scale: Array, *, exact: bool = False
+    ) -> Variant:
+        tangents = self._discretizer.linearizer.at(point, values)
+        system = tangents.system
         if not self._layout.sampled:
-            system = discretize(system, sample_time(self._context), delays, measure_first=True)
+            system = self._discretizer.sample(point, system, exact=exact)
         if not (tangents.is_finite and np.isfinite(system.A).all()):
             raise SimulationError("the plant has no linear model under a constant disturbance")
         plant = ScaledPlant(self._layout, system)

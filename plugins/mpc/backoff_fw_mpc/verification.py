@@ -25,6 +25,8 @@ _SUSTAINED, _LONGEST = 4, 1000
 _TIE = 1e-7  # Of a constraint's swing: the integrator's error.
 _MAX_SEARCHES = 4  # On the two reactors, two searches in five miss the highest of the hills.
 _DOUBT = 2  # A search may have missed this many times what climbs added, so another one follows.
+# Of a constraint's swing: a finer history of the dead times that changes a peak by less agrees.
+_AGREES, _PARTS = 1e-4, (2, 4, 8, 16, 32)
 _UNSETTLED = (
     "Under some constant disturbances the loop had not settled when the limits began to count, as "
     "it is very slow or drifts. A sequence that comes later may do worse."
@@ -43,6 +45,7 @@ def verify_loop(
     context = context.with_part("simulator", "mpc_loop", plant="true")
     layout, loop = context.model.layout, LoopFactory(context).at(point)
     loop.require_stable()
+    loop.require_stable_with_dead_times()
     rng = context.rng(f"verification {attempt}")
     corners, signs = corner_steps(motions, rng), sign_sequences(loop, motions)
     context.progress("Verifying: fresh searches for the worst sequences")
@@ -67,6 +70,11 @@ def verify_loop(
     # Among equals the first is shown, and the sequences with a reason come before the random ones.
     tops = (peaks >= peaks.max(axis=0) - _TIE * loop.plant.limit_scale).argmax(axis=0)
     paths = {top: loop.run([tried[top]], "precise", record=True).paths[0] for top in set(tops)}
+    of_history = []
+    if layout.dead_times.any():
+        added, error = _on_finer_histories(loop, [tried[top] for top in tops], peaks[tops])
+        peaks = peaks + added
+        of_history = [f"the true dead times, whose history a finer grid confirms to {error:.0e}"]
     cases = tuple(
         WorstCase(peaks[:, row].max(), times[top, row], tried[top]) for row, top in enumerate(tops)
     )
@@ -86,6 +94,7 @@ def verify_loop(
             f"corner steps and {RANDOM_SEQUENCES} random sequences",
             f"each for {len(tried[0])} samples and the steps for {len(tried[-1])}, {instants}",
             *_also_checked(loop),
+            *of_history,
         ),
         warnings=[*_warnings(loop), *[_UNSETTLED] * (not all(b.settled for b in batches))],
     )
@@ -116,6 +125,18 @@ def _search(
         if np.any(highest > noise) or np.all(highest + _DOUBT * (highest - usual) <= noise):
             break
     return found
+
+
+def _on_finer_histories(loop: Loop, worst: list[Array], peaks: Array) -> tuple[Array, float]:
+    """What each limit's worst sequence may add to its peak, and the last change as a share."""
+    first = last = peaks.diagonal()
+    swings = np.maximum(loop.plant.limit_scale, first + loop.plant.margins)
+    for parts in _PARTS:
+        finer = loop.run(worst, "precise", parts=parts).followed().peaks.diagonal()
+        last, change = finer, abs(finer - last)
+        if (error := float(np.max(change / swings))) <= _AGREES:
+            break
+    return np.where(loop.kept, 0, np.maximum(last + change - first, 0)), error
 
 
 def _also_checked(loop: Loop) -> Iterator[str]:

@@ -41,7 +41,9 @@ def _of_dead_times(context: Context) -> Iterator[Mistake]:
             "false: what it passes on was not checked."
         )
     roles = [role for role in ("simulator", "analyzer") if context.has(role)]
-    if not context.has("approximator") and (lack := _lack(context, "delays", *roles)):
+    if context.has("approximator"):  # Of these, only a surrogate's analyzer meets the true model.
+        roles = [role for role in roles if role == "analyzer" and has_surrogate(context)]
+    if lack := _lack(context, "delays", *roles):
         yield Mistake(key, f"has a dead time, and {lack}")
 
 

@@ -16,6 +16,7 @@ from backoff_fw._backoff.steady_program import SteadyProgram
 from backoff_fw._backoff.true_plant import Site, TruePlant
 from backoff_fw._backoff.verification import PASSING_VIOLATION, excess_scales
 from backoff_fw._errors import SimulationError, StudyError, TimeLimitError
+from backoff_fw._models.pade import PadeModel
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
 from backoff_fw._plugins.method import Status
@@ -30,6 +31,8 @@ _COARSE_FIT = 0.015  # Two fits with a larger error can agree by chance.
 _USELESS_FIT = 1e12  # With a larger error, even the steps of a response drown in rounding.
 _NOISE = SAFE / 5  # A smaller gap is the integrator's error, and moves no limit.
 _PAD_OF_CHANGE = 0.2  # About how much further a gap moves in the next round.
+# The error of the dead times' approximants in the first fit, and how much less each finer one has.
+_PADE_TOLERANCE, _PADE_REFINEMENT = 1e-2, 4
 _NO_FIT = (
     "The equations have a pole or an overflow next to the operating point, which no fit can "
     "follow. Narrow the ranges, or use the method 'direct' without an approximator."
@@ -188,6 +191,8 @@ class SurrogateOptimizer:
             refinement=self._refinement,
         )
         source = context if model is context.model else context.with_model(model)
+        if model.layout.dead_times.any():
+            source, region = self._without_dead_times(source, region, site.steps)
         self._fit = source.approximator.approximate(region)
         self._surrogate = context.with_model(self._fit.model)
         self._surrogate.settings = self._plant.settings_near(site)
@@ -195,6 +200,20 @@ class SurrogateOptimizer:
         self._fits += 1
         self._last_gaps: Array | None = None
         return site.point
+
+    def _without_dead_times(
+        self, context: Context, region: Region, steps: list[Array]
+    ) -> tuple[Context, Region]:
+        """The Padé model, which any approximator can take, and the region in its states."""
+        tolerance = _PADE_TOLERANCE / _PADE_REFINEMENT**region.refinement
+        model = PadeModel(context.model, region.point, tolerance)
+        self._work["pade_order"] = int(model.orders.max())
+        context, point, paths = context.with_model(model), model.point_of(region.point), []
+        simulator = context.with_part("simulator", "cvodes").simulator.rough
+        for step in steps:
+            with contextlib.suppress(SimulationError):
+                paths.append(simulator.respond(point, step))
+        return context, evolve(region, point=point, trajectories=tuple(paths))
 
     def _failure(self, decisions: Array) -> SimulationError | None:
         try:
@@ -261,7 +280,9 @@ class SurrogateOptimizer:
         self._last_gaps = np.where(abs(gaps) > _NOISE * scales, gaps, 0.0)
         excess = peaks.max(axis=0) + self._problem.tightening
         prices = 0.0 * excess if found.prices is None or found.status != "solved" else found.prices
-        proven = found.proven and self._context.model.is_affine and not self._limits
+        model = self._context.model
+        is_its_own_fit = model.is_affine and not model.layout.dead_times.any()
+        proven = found.proven and is_its_own_fit and not self._limits
         return Outcome(
             candidate=evolve(found, point=point, worst_cases=cases, proven=proven),
             point=point,

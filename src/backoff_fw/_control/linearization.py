@@ -29,7 +29,8 @@ class Linearization(NamedTuple):
     """The tangent of each of a model's values. `system` holds those for fixed decisions.
 
     Where an equation has no finite derivative, as a root has none at zero, zero stands for it and
-    `is_finite` is false. The inputs' dead times are left out: `discretize` adds them.
+    `is_finite` is false. The inputs' dead times are left out: `discretize` adds them. So are
+    those of `delay`, for which there is `Discretizer`.
     """
 
     dynamics: Tangent

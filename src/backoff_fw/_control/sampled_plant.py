@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import nullcontext
 from functools import cached_property
 from itertools import pairwise
@@ -9,16 +10,20 @@ from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from backoff_fw._arrays import Array
 from backoff_fw._control.discretization import DelayLine
+from backoff_fw._control.discretizer import Discretizer, with_leaving
+from backoff_fw._control.history import NODES, TO_POWERS, Piece
 from backoff_fw._interrupts import quietly
 from backoff_fw._models.model import Model
 from backoff_fw._models.steady import OperatingPoint
+from backoff_fw._models.symbols import Symbols
 
 _MAX_STEPS = 100_000  # In one sample. Tight tolerances on a stiff plant pass SUNDIALS' default.
 _NEWTON_STEPS = 50  # Far more than a root that exists needs.
+_CONVERGED = 3e-5  # Of a signal, on a piece that is repeated: less than the grid's own error.
 
 
 @frozen
@@ -27,11 +32,15 @@ class Integration:
 
     CVODES or IDAS keeps the tolerances. Without them, each interval is one classical Runge-Kutta
     step, which is far quicker, but suits neither a stiff model nor one with unknowns.
+
+    With `delay` in the equations, the intervals are no longer, and fit the history's grid. That
+    follows the plant's motions to about 1e-3 of a signal's swing, and `parts` makes it finer.
     """
 
     intervals: int
     relative_tolerance: float | None = None
     absolute_tolerance: float | None = None
+    parts: int = 1
 
 
 class Segment(NamedTuple):
@@ -59,7 +68,8 @@ class SampledPlant:
     """The inputs are held over each sample, and arrive after their dead times.
 
     Its state has a row for each copy: the model's states, the past inputs of `line`, and the
-    model's unknowns.
+    model's unknowns. From the first step on, the history of each `delay` follows; its size depends
+    on the `Integration`, which must then stay the same.
     """
 
     def __init__(self, model: Model, sample_time: float) -> None:
@@ -69,6 +79,8 @@ class SampledPlant:
             (*span, self.line.arriving(span[0])) for span in pairwise(self.line.switches)
         ]
         self._functions: dict[Integration, _Batched] = {}
+        self._discretizer = Discretizer(model, sample_time)
+        self._lines = np.flatnonzero(model.layout.dead_times)
 
     def at_rest(self, point: OperatingPoint, copies: int = 1) -> Array:
         """The state at an operating point."""
@@ -83,8 +95,9 @@ class SampledPlant:
         integration: Integration,
     ) -> Sample:
         """Follow each copy for one sample. From the first copy that fails on, rows may be NaN."""
-        if not (function := self._functions.get(integration)):
-            function = self._functions[integration] = _Batched(self._over_a_segment(integration))
+        if self._lines.size:
+            return self._step_with_history(point, state, inputs, disturbances, integration)
+        function = self._function(integration)
         size, end = point.states.size, point.states.size + self.line.size
         variables = np.concatenate((state[:, :size], state[:, end:]), axis=1)
         line = np.concatenate((state[:, size:end], inputs), axis=1)
@@ -101,12 +114,68 @@ class SampledPlant:
         parts = variables[:, :size], line[:, self.line.shift], variables[:, size:]
         return Sample(segments, outputs[0][:, 0], outputs[-1][:, 1], np.concatenate(parts, axis=1))
 
+    def _step_with_history(
+        self, point: OperatingPoint, state: Array, inputs: Array, steps: Array, how: Integration
+    ) -> Sample:
+        history, gaps = self._discretizer._history(point, how.parts), NODES.size - 1
+        ends = np.cumsum([point.states.size, self.line.size, point.unknowns.size])
+        x, earlier, unknowns, past = np.hsplit(state, ends)
+        line, clock = np.hstack([earlier, inputs]), np.zeros((len(state), 1))
+        fixed = np.hstack([steps, np.tile(np.r_[point.decisions, point.rest], (len(state), 1))])
+        rows = np.cumsum([len(self._model.layout.constraints), point.unknowns.size])
+
+        def advance(piece: Piece, start: Array, leaving: Array) -> tuple[Array, Array, Any]:
+            first, length = piece.first, piece.last - piece.first
+            stride = 2 ** math.ceil(math.log2(max(how.intervals * length / gaps, 1)))
+            function = self._function(evolve(how, intervals=gaps * stride, parts=1))
+            arriving = line[:, self.line.arriving(first + length / 2)]
+            held = [leaving.reshape(len(x), -1), arriving, fixed, clock + length * self.sample_time]
+            path, read, outputs, following = function(np.hstack([clock, start]), np.hstack(held))
+            excess, unknowns, signals = np.split(read, rows, axis=2)
+            variables = np.concatenate([path[..., 1 : 1 + ends[0]], unknowns], axis=2)
+            segment = Segment(np.linspace(first, piece.last, path.shape[1]), variables, excess)
+            return following[:, 0, 1:], signals[:, ::stride].swapaxes(1, 2), (segment, outputs)
+
+        past, _, results, _ = history.follow(
+            past if past.size else np.zeros((len(state), history.size)),
+            np.hstack([x, np.delete(unknowns, self._lines, axis=1)]),
+            advance,
+            _CONVERGED / how.parts**2,
+        )
+        segments, outputs = zip(*results, strict=True)
+        x, unknowns = np.hsplit(segments[-1].variables[:, -1], ends[:1])
+        state = np.hstack([x, line[:, self.line.shift], unknowns, past])
+        return Sample(list(segments), outputs[0][:, 0], outputs[-1][:, 1], state)
+
+    def _function(self, integration: Integration) -> _Batched:
+        if not (function := self._functions.get(integration)):
+            function = self._functions[integration] = _Batched(self._over_a_segment(integration))
+        return function
+
     @cached_property
     def _equations(self) -> Any:
-        """`(states, unknowns, held) -> Values`. The last of `held` is the segment's duration."""
-        s, values = self._model.symbolic()
-        held = ca.vertcat(s.inputs, s.disturbances, s.decisions, s.rest, ca.SX.sym("duration"))
-        return ca.Function("equations", [s.states, s.unknowns, held], list(values))
+        """`(states, unknowns, held) -> Values`. The last of `held` is the segment's duration.
+
+        With lines, the states begin with the share of the segment that has passed, and `held` with
+        what leaves the lines. The excess goes on with all unknowns and with what enters the lines.
+        """
+        s, duration = Symbols.of(self._model.layout), ca.SX.sym("duration")
+        held = ca.vertcat(s.inputs, s.disturbances, s.decisions, s.rest, duration)
+        if not self._lines.size:
+            values = self._model.equations(*s)
+            return ca.Function("equations", [s.states, s.unknowns, held], list(values))
+        share, nodes = ca.SX.sym("share"), ca.SX.sym("leaving", NODES.size, self._lines.size)
+        powers = ca.vertcat(*(share**power for power in range(NODES.size)))
+        leaving = ca.mtimes(ca.mtimes(TO_POWERS, nodes).T, powers)
+        values, unknowns, signals = with_leaving(self._model, s, leaving)
+        others = np.flatnonzero(self._model.layout.dead_times == 0).tolist()
+        values = values._replace(
+            dynamics=ca.vertcat(1 / duration, values.dynamics),
+            residuals=values.residuals[others, 0],
+            excess=ca.vertcat(values.excess, unknowns, signals),
+        )
+        given = ca.vertcat(share, s.states), s.unknowns[others, 0], ca.vertcat(ca.vec(nodes), held)
+        return ca.Function("equations", list(given), list(values))
 
     def _over_a_segment(self, integration: Integration) -> Any:
         """`(variables, held) -> (their path, the excess, the outputs at both ends, their end)`"""
