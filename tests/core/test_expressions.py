@@ -88,7 +88,7 @@ def test_steady_is_the_value_at_the_operating_point():
         ("if_else(E > 1, log(-E), 0)", "NaN"),
         ("if_else(a > u, [1, 2], 0)", "sizes"),
         ("2*(u > 1)", "in place of a number"),
-        ("if_else(" * 101 + "u" + " > 0, 1, 0)" * 101, "limit of 100"),
+        ("if_else(u > 0, 1, " * 41 + "0" + ")" * 41, "limit of 40"),
     ],
     ids=lambda value: value[:20],
 )

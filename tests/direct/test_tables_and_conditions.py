@@ -119,6 +119,14 @@ def test_a_method_that_takes_no_jump_names_it(study):
         check(Study(tables))
 
 
+def test_a_minimum_time_over_a_weir():
+    """With the input at its end, y takes ln(0.8 / 0.5) + ln(0.25 / 0.15) / 2 = 0.73."""
+    rates, inputs = {"y": "u + v - y - if_else(y > 0.8, y - 0.8, 0)"}, {"v": {"max": 0.8}}
+    model = plant(rates, disturbances={}, inputs=inputs, sample_time=0.5).tables["model"]
+    study = {"kind": "min_time", "setpoints": [{"y": 0.9}]}
+    assert run(Study({"study": study, "model": model}))["index"] == 1
+
+
 def test_nothing_is_proven_across_a_jump():
     study = plant({"y": "u + if_else(w > 0, w**2, 0.01) - y"}, study={"transients": False})
     proof = verify(study.with_values({"study.prove": True}), {"u": 0.5})["verification"]

@@ -80,6 +80,12 @@ def test_ctrl_c(checked, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_tangents_and_hyperbolic_functions(checked):
+    """The least value is at atan(asinh(1))."""
+    problem = least(lambda x: ca.cosh(ca.sinh(ca.tan(x)) - 1), 0, 1.2, 0)
+    assert checked("scip").solve(problem).x[0] == pytest.approx(0.72241, abs=1e-4)
+
+
 def test_an_operation_that_it_lacks_is_refused(checked):
     with pytest.raises(StudyError, match=r"solvers\.nlp: .*SCIP lacks"):
         checked("scip").solve(least(ca.floor, 0, 3, 1))

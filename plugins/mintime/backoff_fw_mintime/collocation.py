@@ -35,6 +35,7 @@ from backoff_fw_mintime.steady_nlp import NewRest, new_rest
 
 _DEGREE = 4  # Of order 7, so that one element is enough for most samples.
 _MOST_ELEMENTS = 32  # In a segment. A plant that needs more needs a shorter sample time.
+_MOST_AT_KINKS = 256  # Over a corner, the error falls only with the square of their length.
 _ACCURACY = 3e-7  # Of the polynomials over a whole plan: well within what its check allows.
 _EFFORT_PRICE = 1e-4  # While the slack is being closed, it only makes the solution unique.
 # The barrier, and the small prices, leave a trace in the dual of every limit.
@@ -69,12 +70,11 @@ class RecoveryNlp(RecoveryProgram):
             solution = self._least_slack(transcription)
             if solution.x is None or solution.x[0] > FEASIBILITY:
                 return Feasibility(False, limit=self._holding_limit(transcription, solution))
-            # No polynomial follows a table's corner closely. The plan's check has the last word.
-            is_last = self._elements >= _MOST_ELEMENTS and self.plant.layout.piecewise
-            if is_last or self._is_accurate(self._plans(transcription, solution.x)):
+            if self._is_accurate(self._plans(transcription, solution.x)):
                 self._feasible = {steps: (transcription, solution.x)}
                 return Feasibility(True)
-            if self._elements >= _MOST_ELEMENTS:
+            most = _MOST_AT_KINKS if self.plant.layout.piecewise else _MOST_ELEMENTS
+            if self._elements >= most:
                 message = "the plant moves too abruptly within a sample. Shorten sample_time"
                 raise SolverStopped("failed", message)
             self._elements *= 2

@@ -150,6 +150,11 @@ def optimize_at_switches(context: Context, problem: BackoffProblem) -> Candidate
             best, held = (other, fewer) if gain > _GAIN * span else (best, held)
     for warning in best.warnings:
         context.warn(warning)
+    if best.binding and not best.warnings:
+        context.warn(
+            "The point stops short of where a disturbance would set off a condition in "
+            f"{model.layout.piecewise_keys('jump') or 'the model'}. No margin shows that."
+        )
     prices = None if best.found.prices is None else best.found.prices[:own]
     return evolve(best.found, worst_cases=best.found.worst_cases[:own], prices=prices)
 

@@ -12,6 +12,7 @@ from functools import lru_cache, partial
 from attrs import frozen
 
 MAX_DEPTH = 100  # Well within Python's limit on recursion.
+MAX_CONDITIONS = 40  # Within one another. The time to compile them grows with the cube.
 MAX_LENGTH = 200_000  # Characters. A longer text is hardly meant, and is slow to compile.
 
 NAME = re.compile(r"[^\W\d]\w*")
@@ -86,7 +87,7 @@ class _Parser:
     def __init__(self, text: str) -> None:
         self._text = text
         self._tokens = _TOKEN.finditer(text)
-        self._depth = 0
+        self._depth = self._conditions = 0
         self._in_condition = False  # Only there is `not` a word of the language, and no name.
         self.ahead = ""
         self.take()
@@ -185,10 +186,13 @@ class _Parser:
     def _call(self, name: str) -> Node:
         self.take()
         outside, self._in_condition = self._in_condition, name == "if_else"
+        self._conditions += name == "if_else"
+        if self._conditions > MAX_CONDITIONS:
+            raise ExpressionError(f"nests if_else past the limit of {MAX_CONDITIONS}. Use interp.")
         first = self._condition()
         self._in_condition = False
         arguments = self._list(first, ")")
-        self._in_condition = outside
+        self._in_condition, self._conditions = outside, self._conditions - (name == "if_else")
         return Node("call", name, arguments)
 
     def _list(self, first: Node, end: str) -> tuple[Node, ...]:

@@ -131,6 +131,8 @@ def only_where(condition: Condition, value: Any) -> Any:
     Leaving a branch out at its end is not enough: the chain rule would multiply zero by what is no
     number. So each operation that has a domain is cut off, both before and after.
     """
+    if operations(function_of(value)).isdisjoint(_PARTIAL):
+        return value
     taken = condition(ca.SX(1), ca.SX(0))
     if taken.numel() == 1:
         return _cut_off(taken, value)
@@ -139,9 +141,9 @@ def only_where(condition: Condition, value: Any) -> Any:
 
 
 def _cut_off(taken: Any, value: Any) -> Any:
-    function = function_of(value)
-    if taken.is_constant() or operations(function).isdisjoint(_PARTIAL):
+    if taken.is_constant():
         return value
+    function = function_of(value)
     taken = ca.ne(taken, 0)  # Also where a ramp takes only a share of the branch.
 
     def rule(operation: int, operands: list[Any], apply: Apply) -> list[Any]:
