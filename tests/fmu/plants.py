@@ -4,9 +4,9 @@ from fmu.exporter import Plant
 
 from backoff_fw import Study
 
-# In SI units, so that its variables span fifteen decades.
+# In SI units, so that its variables span fifteen decades. It cannot run at its inputs' starts.
 REACTOR = Plant(
-    inputs={"feed.flow": 1.5e-3, "feed.T": 350.0, "jacket.T": 295.0},
+    inputs={"feed.flow": 0, "feed.T": 0, "jacket.T": 0},
     parameters={"tank.V": 0.1, "k0": 1.2e9, "UA": 2500.0},
     states={
         "tank.c": (900.0, "feed.flow/tank.V*(1000 - tank.c) - tank.r"),
@@ -16,7 +16,7 @@ REACTOR = Plant(
     },
     locals={"tank.r": "k0*exp(-8750/tank.T)*tank.c"},
     outputs={"duty": "UA*(tank.T - jacket.T)", "product": "feed.flow*(1000 - tank.c)"},
-    requires="tank.T > 0",
+    requires="tank.T > 0 && feed.T > 100",
 )
 REACTOR_STUDY = {
     "decisions": {

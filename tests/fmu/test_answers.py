@@ -98,3 +98,22 @@ def test_names_vectors_parameters_and_a_loop_around_it(tmp_path, trusting):
     assert dynamics.full().ravel() == pytest.approx([31, (2.25 + 0.5 - 3 * 2) / 4, 2])
     assert excess.full().ravel() == pytest.approx([-41, -2])
     assert float(objective) == pytest.approx(3 * 2 + 2.25)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_state_that_is_the_rate_of_another(tmp_path, trusting, version):
+    states = {"level": (1, "speed"), "speed": (0, "inflow + upset - level - 2*speed")}
+
+    def as_one(xml):
+        """References 3 and 4 are `speed` and `der(level)`."""
+        if version == 3:
+            xml = re.sub(r'<Float64 name="der\(level[^>]*>', "", xml)
+            xml = xml.replace('name="speed"', 'name="speed" derivative="2"')
+        return xml.replace('valueReference="4"', 'valueReference="3"')
+
+    plant = Plant(inputs={"inflow": 1, "upset": 0}, states=states)
+    file = export(plant, tmp_path / "swing.fmu", version=version, edit=as_one)
+    model = check(fmu_study(file, TANK_STUDY | {"objective": None}), registry=trusting).model
+    symbols, values = model.symbolic()
+    jacobian = ca.Function("jacobian", symbols, [ca.jacobian(values.dynamics, symbols.states)])
+    assert jacobian(*model.layout.guesses).full().ravel() == pytest.approx([0, 1, -1, -2])

@@ -14,6 +14,10 @@ if TYPE_CHECKING:
     from xml.etree.ElementTree import Element
 
 _TRUE = ("true", "1")
+_SPELLINGS = {
+    2: ("index", "providesDirectionalDerivative", "Derivatives/*", "Outputs/*"),
+    3: ("valueReference", "providesDirectionalDerivatives", "ContinuousStateDerivative", "Output"),
+}
 _MOST_NAMED = 3  # In a message.
 
 
@@ -89,14 +93,10 @@ def _read(root: Element) -> Description:
     _refuse_events(root, listed)
     # FMI 3 points to a variable by its reference, and FMI 2 by its place.
     pointers = [str(v.reference if version == 3 else i) for i, v in enumerate(listed, 1)]
-    at, pointer = dict(zip(pointers, listed, strict=True)), ("index", "valueReference")[version - 2]
+    at = dict(zip(pointers, listed, strict=True))
+    pointer, flag, *lists = _SPELLINGS[version]
     derivative_of = {p: own.get("derivative", "") for p, own in zip(pointers, typed, strict=True)}
-    rates, outputs = (
-        root.findall(f"ModelStructure/{path}")
-        for path in [("Derivatives/*", "Outputs/*"), ("ContinuousStateDerivative", "Output")][
-            version - 2
-        ]
-    )
+    rates, outputs = (root.findall(f"ModelStructure/{path}") for path in lists)
     states = [at[derivative_of[rate.attrib[pointer]]] for rate in rates]
     for state in states:
         require_real(state)
@@ -105,8 +105,7 @@ def _read(root: Element) -> Description:
         identifier=identifier,
         token=root.attrib["instantiationToken" if version == 3 else "guid"],
         tool=root.get("generationTool", ""),
-        has_derivatives=exchange.get("providesDirectionalDerivative" + "s" * (version - 2))
-        in _TRUE,
+        has_derivatives=exchange.get(flag) in _TRUE,
         variables={v.name: v for v in (*listed, *_aliases(elements, listed))},
         states=states,
         rates=[at[rate.attrib[pointer]] for rate in rates],
@@ -134,13 +133,14 @@ def _variable(element: Element, own: Element, declared: Element) -> FmuVariable:
     attributes, is_float = declared.attrib | own.attrib, own.tag in ("Real", "Float32", "Float64")
     is_real = is_float and own.tag != "Float32" and element.find("Dimension") is None
     causality = element.get("causality", "local")
+    is_parameter = causality.lower().endswith("parameter")
     usual = "continuous" if is_float else "discrete"
     return FmuVariable(
         name=element.attrib["name"],
         reference=int(element.attrib["valueReference"]),
         is_real=is_real,
         causality=causality,
-        variability=element.get("variability", "fixed" if "arameter" in causality else usual),
+        variability=element.get("variability", "fixed" if is_parameter else usual),
         start=float(attributes.get("start", 0)) if is_real else 0.0,
         nominal=abs(float(attributes["nominal"])) if is_real and "nominal" in attributes else None,
         unit=attributes.get("unit", ""),

@@ -93,6 +93,7 @@ def _description(signature: Signature, pattern: Mask) -> bytes:
         f"providesDirectionalDerivative{'s' * is_new}", str(signature.has_derivatives).lower()
     )
     variables, structure = SubElement(root, "ModelVariables"), SubElement(root, "ModelStructure")
+    structure.extend([] if is_new else [Element("Derivatives"), Element("Outputs")])
 
     def add(name: str, reference: int, causality: str, **real: str) -> str:
         """Returns what points to it."""
@@ -113,16 +114,16 @@ def _description(signature: Signature, pattern: Mask) -> bytes:
     )
     for reference, value in signature.constants.items():
         add(f"v{reference}", reference, "input", start=repr(value))
-    lists = (
-        [structure] * 2
-        if is_new
-        else [SubElement(structure, t) for t in ("Derivatives", "Outputs")]
-    )
     for place, (result, row) in enumerate(zip(signature.results, pattern, strict=True)):
-        is_rate = place < states
-        real = {"derivative": pointers[place]} if is_rate else {}
+        real = {"derivative": pointers[place]} if place < states else {}
         pointer = add(f"r{place}", result.reference, "output", **real)
-        tag = ("ContinuousStateDerivative" if is_rate else "Output") if is_new else "Unknown"
-        listed = {"valueReference" if is_new else "index": pointer}
-        SubElement(lists[not is_rate], tag, listed, dependencies=" ".join(pointers[row]))
+        needs = " ".join(pointers[row])
+        if not is_new:
+            owner = structure[place >= states]
+            SubElement(owner, "Unknown", index=pointer, dependencies=needs)
+        elif pointer in pointers:  # A rate that is a state too. The last of a reference counts.
+            variables[:] = [variables[-1], *variables[:-1]]
+        else:
+            tag = "ContinuousStateDerivative" if real else "Output"
+            SubElement(structure, tag, valueReference=pointer, dependencies=needs)
     return bytes(tostring(root))

@@ -17,20 +17,22 @@ from backoff_fw_fmu.description import FmuVariable
 class Signature:
     """The `arguments` begin with the states, and the `results` with their rates.
 
-    `constants` are set once, by reference, and `start` has the arguments after initialisation.
+    `constants` are set once, by reference.
     """
 
     archive: Archive
     constants: Mapping[int, float]
     arguments: list[FmuVariable]
     results: list[FmuVariable]
-    start: Array
+
+    @cached_property
+    def start(self) -> Array:
+        return np.array([variable.start for variable in self.arguments])
 
     @cached_property
     def sizes(self) -> Array:
         """A typical size of each argument."""
-        pairs = zip(self.arguments, self.start, strict=True)
-        return np.array([abs(start) or variable.nominal or 1.0 for variable, start in pairs])
+        return np.array([abs(v.start) or v.nominal or 1.0 for v in self.arguments])
 
     @property
     def declared_pattern(self) -> Mask:

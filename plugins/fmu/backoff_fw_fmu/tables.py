@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import casadi as ca
 import numpy as np
+from attrs import evolve
 
 from backoff_fw.api import StudyError
 from backoff_fw_fmu.archive import Archive
@@ -17,9 +20,13 @@ from backoff_fw_fmu.signature import Signature
 from backoff_fw_fmu.trials import TriedFunction
 
 _MOST_STATES = 200  # A Jacobian may take a call for each state, and a Hessian their square.
+_STARTS = ("guess", "initial", "nominal")
+_FIXED = ("constant", "fixed")
 
 
 class TableWriter:
+    """Loads and tries the FMU. `calls` are the definitions that call it. Keep this alive."""
+
     def __init__(
         self,
         archive: Archive,
@@ -34,25 +41,28 @@ class TableWriter:
         self._parameters = {n: v for n, v in names.sets.items() if names.homes[n] == "parameters"}
         moving = {n: v for n, v in names.sets.items() if n not in self._parameters}
         self._moving = names.states | moving
-        arguments = [*described.states, *_flat(moving)]
-        read = {v.reference: v for v in _flat(names.reads)}
+        inputs = [self._placed(n, i, v) for n, own in moving.items() for i, v in enumerate(own)]
+        read = {v.reference: v for own in names.reads.values() for v in own}
+        fixed = [r for r, v in read.items() if v.can_be_set or v.variability in _FIXED]
         constants = self._constants()
         try:
-            with initialized(archive, constants) as instance:
-                start = instance.get([v.reference for v in arguments])
-                fixed = [r for r, v in read.items() if v.can_be_set or _is_fixed(v)]
-                self._fixed = dict(zip(fixed, instance.get(fixed).tolist(), strict=True))
+            with initialized(archive, constants | {v.reference: v.start for v in inputs}) as fmu:
+                self._fixed = dict(zip(fixed, fmu.get(fixed).tolist(), strict=True))
+                started = fmu.get([x.reference for x in described.states]).tolist()
         except CallError as error:
-            why = (
-                f"reports an error in {error} as it starts. Check the parameters that it is given."
-            )
-            raise refusal(why) from None
+            advice = "Check its parameters, and the guesses and nominal values of its inputs."
+            raise refusal(f"reports an error in {error} as it starts. {advice}") from None
+        places = {x.reference: (n, i) for n, own in names.states.items() for i, x in enumerate(own)}
+        arguments = [
+            self._placed(*places[x.reference], evolve(x, start=start))
+            for x, start in zip(described.states, started, strict=True)
+        ] + inputs
         for variable in [*arguments, *described.rates]:
             read.pop(variable.reference, None)
         results = [*described.rates, *(v for r, v in read.items() if r not in self._fixed)]
         if not (arguments and results):
             raise refusal("has no state, and the study does not both set and read it. Name these.")
-        self._signature = Signature(archive, constants, arguments, results, start)
+        self._signature = Signature(archive, constants, arguments, results)
         self._tried = TriedFunction(self._signature)
         self.calls: dict[str, Any] = {}
 
@@ -81,6 +91,23 @@ class TableWriter:
         if "initial" not in own:
             state["guess"] = start if name in self._names.vectors else start[0]
         return {**state, **own}
+
+    def _placed(self, name: str, index: int, variable: FmuVariable) -> FmuVariable:
+        """With the study's start and size for it. Many tools start every input at zero."""
+        entry = table(table(self._tables, self._names.homes.get(name, "states")), name)
+        with suppress(TypeError, ValueError):  # The reader reports a bad figure.
+            size = len(self._moving[name])
+            own = {
+                key: float(np.broadcast_to(np.array(entry[key], float), size)[index])
+                for key in (*_STARTS, "min", "max")
+                if key in entry
+            }
+            starts = [own[key] for key in _STARTS if key in own]
+            if {"min", "max"} <= own.keys() and name not in self._names.states:
+                starts.append((own["min"] + own["max"]) / 2)
+                variable = evolve(variable, nominal=abs(own["max"] - own["min"]))
+            variable = evolve(variable, start=next(filter(math.isfinite, starts), variable.start))
+        return variable
 
     def _constants(self) -> dict[int, float]:
         constants: dict[int, float] = {}
@@ -140,11 +167,3 @@ class TableWriter:
                 "call", list(symbols.values()), [self._tried.function(at)], list(symbols), ["_"]
             )
         return call
-
-
-def _flat(named: Mapping[str, list[FmuVariable]]) -> list[FmuVariable]:
-    return [variable for variables in named.values() for variable in variables]
-
-
-def _is_fixed(variable: FmuVariable) -> bool:
-    return variable.variability in ("constant", "fixed")

@@ -1,4 +1,4 @@
-"""What a description cannot vouch for, tried at points around the FMU's start.
+"""What a description cannot vouch for, tried at points around the start.
 
 CasADi sets states as plain variables, holds the time at zero and ends no step. Its function
 stands for the FMU only if it gives what the standard's own calls give, at all times.
@@ -93,7 +93,7 @@ def _standard_results(signature: Signature) -> tuple[Array, Array]:
             series = _over_time(signature, point, 10 ** (_DECADES + rng.uniform(0, 0.5)))
             found += [(point, series)] * bool(np.isfinite(series[0]).all())
     if len(found) < 2:
-        raise refusal("gives no numbers near its start values. Export it at an operating point.")
+        raise refusal("gives no numbers near its start. Give its states and inputs better guesses.")
     points, all_series = map(np.array, zip(*found, strict=True))
     moved = _differs(all_series.swapaxes(0, 1), all_series[:, 0]).any(axis=(0, 1))
     if moved.any():
@@ -108,11 +108,12 @@ def _over_time(signature: Signature, point: Array, times: Array) -> Array:
     """The results at time zero and at these times, while the arguments stay at a point."""
     count = len(signature.archive.description.states)
     others = list(zip(signature.arguments, point, strict=True))[count:]
-    tuned = {v.reference: value for v, value in others if v.causality == "parameter"}
+    # An input may shape the initialisation, which CasADi does once, at the start.
+    given = {v.reference: value if v.causality == "parameter" else v.start for v, value in others}
     inputs = {v.reference: value for v, value in others if v.causality == "input"}
     read = [variable.reference for variable in signature.results[count:]]
     series = np.full((times.size + 1, len(signature.results)), np.nan)
-    with initialized(signature.archive, {**signature.constants, **tuned}) as instance:
+    with initialized(signature.archive, {**signature.constants, **given}) as instance:
         instance.set(list(inputs), list(inputs.values()))
         with suppress(CallError):
             for row, time in zip(series, [0.0, *times], strict=True):
