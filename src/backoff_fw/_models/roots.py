@@ -24,6 +24,7 @@ _NEWTON_STEPS = 12  # From near a root it converges in a few, or not at all.
 _QUICK_STEPS = 8  # Those that nearly always do.
 _ROUNDING = 2e-15  # Of an equation's terms.
 _TINY_STEP, _TINY_STEPS = 1e-10, 3  # Where rounding is larger, a few such steps end the iteration.
+_LEFT_OF_ZERO = 1e-6  # Of such a step. What it leaves of a zero would pass for the variable's size.
 _KEPT_JACOBIANS = 4  # Many paths start at one root, and most are short.
 _STEEPEST = 1e8  # Stands for an infinite derivative, as of a square root at zero.
 _LEAST_SQUARES = {"gtol": 1e-15, "max_nfev": 200}  # A flat residual must not pass for a root.
@@ -172,7 +173,7 @@ class Roots:
             y = y - step
             tiny_steps += bool(np.all(abs(step) <= _TINY_STEP * np.maximum(self._size, abs(y))))
             if tiny_steps == _TINY_STEPS:
-                return y
+                return np.where(abs(y) < _LEFT_OF_ZERO * abs(step), 0.0, y)
         return None
 
     def _root_at_hand(self, y: Array, p: Array) -> Array | None:
