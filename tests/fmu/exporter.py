@@ -97,7 +97,9 @@ def _header(plant, switches):
 
     roles, starts = zip(*plant.variables.values(), strict=True)
     body = "".join(f"v[{places[name]}] = {code(text)}; " for name, text in plant.results.items())
-    switches = {"tunes": 0, "lazy": 0, "timer": 0, "asks": 0, "slope": 1} | switches
+    switches = (
+        dict.fromkeys(("tunes", "lazy", "timer", "asks", "reads"), 0) | {"slope": 1} | switches
+    )
     switches["size"] = len(places)
     lines = [f"#define {name.upper()} {value}" for name, value in switches.items()]
     lines += [

@@ -39,7 +39,7 @@ def derivatives(model):
 @pytest.mark.parametrize(
     "form",
     [
-        {},
+        {"reads": 1, "files": lambda members: members | {"resources/data.txt": ""}},
         {"version": 2},
         {"derivatives": False},
         {"slope": 2},  # Its derivatives are wrong.
@@ -117,3 +117,13 @@ def test_a_state_that_is_the_rate_of_another(tmp_path, trusting, version):
     symbols, values = model.symbolic()
     jacobian = ca.Function("jacobian", symbols, [ca.jacobian(values.dynamics, symbols.states)])
     assert jacobian(*model.layout.guesses).full().ravel() == pytest.approx([0, 1, -1, -2])
+
+
+def test_states_that_rest_at_zero_are_exactly_there(tmp_path, trusting):
+    """What Newton's steps leave of a zero would pass for its size, and slow every simulation."""
+    states = {"level": (0.3, "(upset - level)/3"), "seen": (0.2, "(level - seen)/7")}
+    file = export(
+        Plant(inputs={"upset": 0}, states=states), tmp_path / "lags.fmu", derivatives=False
+    )
+    model = check(fmu_study(file, TANK_STUDY | {"objective": None}), registry=trusting).model
+    assert not model.steady_states.at(np.ones(1)).states.any()

@@ -39,6 +39,7 @@ def with_files(change):
         ({"timer": 1}, "has time events"),
         ({"timer": 1, "version": 2}, "has time events"),
         ({"asks": 1}, "asks for events"),
+        ({"reads": 1}, "could not be instantiated"),
         ({"lazy": 1}, "does not follow when its states and inputs are set"),
         (with_rate("0.01*sin(time/1e4)"), r"depends on time or on its past, in der\(level\)"),
         (with_rate("upset*(fabs(time - 4000) < 400)"), "depends on time"),

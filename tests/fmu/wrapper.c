@@ -3,9 +3,11 @@
    It is as strict as the standard allows: a parameter can be set only until it is initialised, a
    time past the end is an error, and after an error an instance answers no more. */
 #include <stdbool.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <tgmath.h>
+#include <unistd.h>
 
 enum { OK, DISCARD = 2, ERROR };
 enum { INPUT, STATE, TUNABLE, PARAMETER, RESULT };
@@ -77,7 +79,11 @@ static int ending(Plant *p, bool has_end, double end) {
 
 #define UNUSED(name) int name(void) { return ERROR; }
 #if VERSION == 3
-void *fmi3InstantiateModelExchange(void) { return create(); }
+void *fmi3InstantiateModelExchange(const char *name, const char *token, const char *resources) {
+  char path[4096];
+  snprintf(path, sizeof path, "%sdata.txt", resources);
+  return READS && access(path, R_OK) ? NULL : create();
+}
 void fmi3FreeInstance(Plant *p) { free(p); }
 int fmi3EnterInitializationMode(Plant *p, bool t, double tol, double start, bool has, double end) {
   return ending(p, has, end);

@@ -9,6 +9,7 @@ import sys
 import tempfile
 import weakref
 import zipfile
+from contextlib import suppress
 from pathlib import Path, PureWindowsPath
 
 from backoff_fw.api import StudyError
@@ -59,6 +60,10 @@ class Archive:
         self.binary = self.folder / binary
         wanted = (DESCRIPTION, folder, "resources/")
         archive.extractall(self.folder, [name for name in names if name.startswith(wanted)])
+        # CasADi names the resources without the last slash, on which an FMU of FMI 3 may count.
+        for resource in list(self.folder.glob("resources/*")):
+            with suppress(OSError):
+                (self.folder / f"resources{resource.name}").symlink_to(resource)
 
 
 def _platform(version: int) -> str:
