@@ -7,9 +7,6 @@ from backoff_fw.api import Array
 
 # A step costs mostly Python's time, so few long ones are best. Rough steps are long anyway.
 _DEGREE, _ROUGH_DEGREE, _ROUGH = 5, 3, 1e-5
-# A step is judged by its dense output. Its end is far better, so that its errors do not add up as a
-# multistep method's do. With this factor, rough steps are about as exact as those of CVODES.
-_ROUGH_SLACK = 10
 
 
 class Basis:
@@ -17,7 +14,6 @@ class Basis:
 
     def __init__(self, tolerance: float) -> None:
         self.degree = _ROUGH_DEGREE if tolerance > _ROUGH else _DEGREE
-        self.slack = _ROUGH_SLACK if tolerance > _ROUGH else 1
         self.nodes: Array = np.array([0, *ca.collocation_points(self.degree, "radau")])
         gaps = np.diff(self.nodes)
         self.widest_gap = float(gaps.max())

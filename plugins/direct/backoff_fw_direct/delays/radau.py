@@ -20,11 +20,14 @@ from backoff_fw_direct.response import Response
 
 # A state's error is about these shares of what its defects, at the start and the probe, would do.
 _OF_THE_DEFECTS = 0.05, 0.3
-_LOOSER_PAST = 10  # What has been recorded has errors of its own.
-_NEWTON_STEPS, _NEWTON_ERROR = 10, 0.03  # The latter in tolerances.
+# In tolerances. A step is judged by its dense output, and its end is far better. So errors do not
+# add up as those of CVODES do, which come to about as much.
+_SLACK = 10
+_NEWTON_STEPS, _NEWTON_ERROR = 10, 0.1  # The latter in tolerances.
 _SLOW = 0.1  # A contraction at which a new Jacobian pays, as across a kink.
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.8, 0.1, 8.0  # From one step's length to the next.
 _AFTER_NO_ROOT = 0.3  # Mostly a kink in the step is the cause, and no far shorter one is needed.
+_FIRST_STEP = 0.5  # Of the fastest time constant.
 _STRETCH = 1.05  # A step goes so much further, to leave no sliver before a stop.
 _RUNAWAY = 1e12  # Swings. A drift stays below, and a growing wave need not be followed further.
 _MAX_DENSE = 160  # Equations. With more, a sparse LU is quicker.
@@ -125,9 +128,7 @@ class Radau:
         response, past, (now, end) = self._response, self._past, span
         past.forget_after(response.began + now)
         stops, trouble = self._stops(now, end), ""
-        length = max(
-            self._tolerance ** (1 / (past.basis.degree + 1)) / self._fastest, _LEAST_FACTOR * now
-        )
+        length = max(_FIRST_STEP / self._fastest, _LEAST_FACTOR * now)
         scaled, most_factor = (start - self._origin) / response.swing, _MOST_FACTOR
         times, rows = [np.zeros(0)], [np.zeros((0, start.size))]
         while now < end and (len(times) - 1) * past.basis.degree < most:
@@ -187,10 +188,10 @@ class Radau:
         signals, places = signals.reshape(len(nodes), -1), past.lines.places
         of_signals = past.allowed + self._tolerance * abs(signals[-1] - signals[0])
         errors = (abs(solve(defects.reshape(2, -1).T)).T / allowed).ravel(), abs(bend) / of_signals
-        if (error := np.concatenate(errors).max() / past.basis.slack) <= 1:
+        if (error := np.concatenate(errors).max() / _SLACK) <= 1:
             leaving = self._origin[places] + response.swing[places] * nodes[:, places]
             miss = past.miss(response.began + now, length, leaving) / of_signals
-            error = max(error, miss.max() / _LOOSER_PAST)
+            error = max(error, miss.max() / _SLACK)
         return np.inf if np.isnan(error) else error, nodes, signals
 
     def _newton(

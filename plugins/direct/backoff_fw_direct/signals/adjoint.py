@@ -144,7 +144,7 @@ class Adjoint:
         start = costate[None], abs(found).sum(keepdims=True), self.scales.fastest, _STEERING
         sweep = self._lines and DelayedSweep(*start, self._lines.times)
         for until, values, disturbance in self._stretches(history, self._context.model.is_affine):
-            if np.isinf(until) and not is_constant.any():
+            if (np.isinf(until) and not is_constant.any()) or (sweep and sweep.is_over):
                 break
             length = self.scales.end if np.isinf(until) else until - lag
             jacobian = self._slopes(values, disturbance)[0]
