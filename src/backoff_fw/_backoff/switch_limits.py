@@ -29,7 +29,7 @@ from backoff_fw._plugins.records import BackoffProblem, Candidate
 
 _MARGIN = 1e-6  # Of a gap's terms, so that every simulator finds the switch on the same side.
 _GAIN = 1e-4  # Of the cost's scale: more than that margin, or a bisection for the switch, can cost.
-_MOST_TRIALS = 8  # Each is a whole optimisation.
+_MOST_TRIALS = 4  # Each is a whole optimisation. The last holds no switch.
 
 
 class SwitchLimits:
@@ -90,11 +90,8 @@ class SwitchLimits:
             if operation not in self._operations:
                 return apply(operands)
             gaps.append(operands[1] - operands[0])
-            return (
-                [ca.SX(float(self._sides[len(gaps) - 1]))]
-                if len(gaps) - 1 in held
-                else apply(operands)
-            )
+            place = len(gaps) - 1
+            return [ca.SX(float(self._sides[place]))] if place in held else apply(operands)
 
         return Values(*replay(self._function, [s.nonzeros() for s in self._symbols], rule)), gaps
 
@@ -126,7 +123,7 @@ def with_switching_scenarios(context: Context, problem: BackoffProblem) -> Backo
 
 
 def optimize_at_switches(context: Context, problem: BackoffProblem) -> Candidate:
-    """First with every switch held. Each that is in the way is then let go, if that pays."""
+    """First with every switch held. Those in the way are then let go, if that pays."""
     model, own = context.model, problem.tightening.size
     try:
         limits = SwitchLimits(model, model.steady_states.at(problem.start), COMPARISONS)
@@ -134,20 +131,21 @@ def optimize_at_switches(context: Context, problem: BackoffProblem) -> Candidate
     except SimulationError:
         found: Candidate = context.optimizer.optimize(problem)
         return found
-    held, tried = limits.places, set[int]()
+    held = limits.places
     while (best := _trial(context, problem, limits, held)).found.status != "solved" and held:
-        broken = [
-            k for k, c in zip(held, best.found.worst_cases[own:], strict=False) if c.excess > 0
-        ]
+        cases = zip(held, best.found.worst_cases[own:], strict=False)
+        broken = [k for k, case in cases if case.excess > 0]
         held = [k for k in held if broken and k not in broken]
-    while (waiting := [k for k in best.binding if k not in tried]) and len(tried) < _MOST_TRIALS:
-        tried.add(waiting[0])
-        assert best.found.point
-        fewer, start = [k for k in held if k != waiting[0]], best.found.point
-        other = _trial(context, evolve(problem, start=start.decisions), limits, fewer)
-        if other.found.status == "solved" and other.found.point:
-            gain = model.layout.sense * (start.objective - other.found.point.objective)
-            best, held = (other, fewer) if gain > _GAIN * span else (best, held)
+    last = best
+    for trials_left in reversed(range(_MOST_TRIALS)):
+        if not (last.binding and (start := best.found.point)):
+            break
+        held = [k for k in held if trials_left and k not in last.binding]
+        last = _trial(context, evolve(problem, start=start.decisions), limits, held)
+        if last.found.status != "solved" or last.found.point is None:
+            break
+        if model.layout.sense * (start.objective - last.found.point.objective) > _GAIN * span:
+            best = last
     for warning in best.warnings:
         context.warn(warning)
     if best.binding and not best.warnings:
