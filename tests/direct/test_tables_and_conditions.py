@@ -13,7 +13,6 @@ SPIKE = "interp({}, [0, 0.6, 0.601, 0.602, 1], [0, 0, 0.3, 0, 0.1])"
 # A step of 0.1 raises this oscillator by so much, for an instant.
 RINGING = {"y": "p", "p": "u + w - y - 0.4*p"}
 RISE = 0.1 * (1 + math.exp(-math.pi * 0.2 / math.sqrt(1 - 0.2**2)))
-START = {"decisions": {"u": {"min": 0.01, "max": 2}}, "study": {"transients": False}}
 HEATER = {
     "decisions": {"u": {"min": 10, "max": 25, "guess": 21}},
     "definitions": {"heat": "if_else(m < u, 30, 0)"},
@@ -69,7 +68,8 @@ def test_a_relief_that_opens_for_an_instant():
 
 def test_a_harmless_switch_is_let_go():
     """Both comparisons of the sign would hold u at 0.1. At the limit, u - 0.1 = -0.05 - 0.05**2."""
-    study = plant({"y": "u + w - sign(y)*y**2 - y"}, "y >= -0.05", maximize="-u", **START)
+    unknowns, u = {"y": {"equation": "y + sign(y)*y**2 == u + w"}}, {"min": 0.01, "max": 2}
+    study = plant({}, "y >= -0.05", maximize="-u", unknowns=unknowns, decisions={"u": u})
     assert run(study)["backoff"]["decisions"]["u"] == pytest.approx(0.0475, abs=1e-5)
 
 
