@@ -1,8 +1,8 @@
 """FMUs from C source and the system's compiler, and the same plants as the tables of a study."""
 
+import functools
 import platform
 import re
-import shutil
 import subprocess
 import tempfile
 import zipfile
@@ -71,19 +71,26 @@ def export(plant, path, *, version=3, derivatives=True, edit=str, files=None, **
     machine = platform.machine().replace("arm64", "aarch64")
     system, suffix = platform.system().lower(), {"Darwin": "dylib"}.get(platform.system(), "so")
     folder = f"{machine}-{system}" if version == 3 else f"{system}64"
-    with tempfile.TemporaryDirectory() as scratch:
-        Path(scratch, "plant.h").write_text(_header(plant, {"version": version, **switches}))
-        binary, source = Path(scratch, "plant"), Path(__file__).with_name("wrapper.c")
-        compiler = [shutil.which("cc"), "-shared", "-fPIC", "-I", scratch]
-        subprocess.run([*compiler, source, "-o", binary, "-lm"], check=True)
-        members = {
-            "modelDescription.xml": edit(_description(plant, version, derivatives)),
-            f"binaries/{folder}/plant.{suffix}": binary.read_bytes(),
-        }
+    members = {
+        "modelDescription.xml": edit(_description(plant, version, derivatives)),
+        f"binaries/{folder}/plant.{suffix}": _binary(
+            _header(plant, {"version": version, **switches})
+        ),
+    }
     with zipfile.ZipFile(path, "w") as archive:
         for name, content in (files(members) if files else members).items():
             archive.writestr(name, content)
     return path
+
+
+@functools.cache
+def _binary(header):
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(scratch, "plant.h").write_text(header)
+        binary, source = Path(scratch, "plant"), Path(__file__).with_name("wrapper.c")
+        options = ["-shared", "-fPIC", "-I", scratch]
+        subprocess.run(["cc", *options, source, "-o", binary, "-lm"], check=True)
+        return binary.read_bytes()
 
 
 def _header(plant, switches):

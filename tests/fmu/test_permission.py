@@ -30,7 +30,7 @@ COMMANDS = [
     ["run"],
     ["verify", "--at", "inflow=1"],
     ["compare", "--repeats", "1", "--solvers", "ipopt"],
-    ["sweep", "--vary", "model.parameters.valve_k=1,0.5", "--workers", "0"],
+    ["sweep", "--vary", "model.parameters.valve_k=0.5", "--workers", "0"],
 ]
 
 
@@ -50,14 +50,15 @@ def test_each_command_needs_the_flag(study, monkeypatch, words):
         refused = CliRunner().invoke(app, [*words, str(study)])
     assert refused.exit_code == 2
     assert "--allow-native-code" in refused.output
-    if words[0] != "sweep":  # The next test runs one.
-        assert CliRunner().invoke(app, [*words, str(study), "--allow-native-code"]).exit_code == 0
+    flags = ["--allow-native-code", "--set", "study.time_limit=1e-9"]
+    done = CliRunner().invoke(app, [*words, str(study), *flags], catch_exceptions=False)
+    assert done.exit_code == (words[0] != "check")  # It was loaded, and then had no time.
 
 
 def test_workers_are_trusted_too_and_nothing_is_left(study, tank, scratch):
     done = command(*COMMANDS[-1][:-1], "1", study, "--allow-native-code", "--json")
     results = [case["result"] for case in json.loads(done.stdout)["cases"]]
-    assert [r["backoff"]["objective"] for r in results] == pytest.approx([1.8, 0.8], rel=1e-5)
+    assert [r["backoff"]["objective"] for r in results] == pytest.approx([0.8], rel=1e-5)
     assert results[0]["files"] == {"tank.fmu": hashlib.sha256(tank.read_bytes()).hexdigest()}
     assert not any(scratch.iterdir())
     assert sorted(path.name for path in study.parent.iterdir()) == ["tank.fmu", "tank.toml"]

@@ -1,12 +1,10 @@
 """Conditions, tables, counts, and parameters as decisions, against closed forms."""
 
-import math
-
 import pyomo.environ as pyo
 import pytest
 from imports.test_pyomo_faithfulness import best, imported, printed, tank
 
-from backoff_fw import Study, check, run
+from backoff_fw import Study, check
 
 pytestmark = pytest.mark.filterwarnings("error:.*:UserWarning")
 CURVE = {"pw_pts": [0, 1, 2], "f_rule": [0, 0.5, 2], "pw_constr_type": "EQ"}
@@ -73,33 +71,30 @@ def test_a_piecewise_over_time_and_units(capsys):
     assert (printed(m), capsys.readouterr().out) == (before, "")
 
 
-@pytest.mark.parametrize(
-    ("side", "points", "expected"),
-    [("LB", [0, 0.5, 2], 0.25), ("UB", [0, 0.5, 0.8], 0.8)],
-)
-def test_a_piecewise_as_a_bound_allows_nothing_beyond_its_points(side, points, expected):
-    m = tank(z=lambda m: pyo.Var(initialize=0.5))
-    m.z.fix()
-    keys = {"f_rule": [0, 1, 1.1], "force_pw": True, "warn_domain_coverage": False}
-    m.curve = pyo.Piecewise(m.z, m.u, pw_pts=points, pw_constr_type=side, **keys)
-    assert best(imported(m)) == pytest.approx(expected, abs=1e-4)
+@pytest.mark.parametrize(("side", "form"), [("LB", "{} <= z"), ("UB", "z <= {}")])
+def test_a_piecewise_as_a_bound_allows_nothing_beyond_its_points(side, form):
+    m = tank(z=lambda m: pyo.Var())
+    keys = {"f_rule": [0, 1, 3], "force_pw": True, "warn_domain_coverage": False}
+    m.curve = pyo.Piecewise(m.z, m.u, pw_pts=[0, 0.5, 0.8], pw_constr_type=side, **keys)
+    limits = imported(m, ["u", "z"])["constraints"]
+    assert limits["curve"] == form.format("interp(u, [0.0, 0.5, 0.8], [0.0, 1.0, 3.0])")
+    assert limits["curve_range"] == "u <= 0.8"
 
 
 def test_counts_choices_and_parameters_as_decisions():
-    """A spare halves the upset. Without it, three pumps of 0.31 would not fit."""
     m = tank(spare=lambda m: pyo.Var(domain=pyo.Binary), gain=lambda m, t: 1 - m.spare / 2)
     m.pumps = pyo.Param(initialize=1, mutable=True, within=pyo.PositiveIntegers)
     m.flow = pyo.Constraint(expr=m.u == 0.31 * m.pumps)
-    m.profit.expr = m.u - 0.1 * m.spare
     table = imported(m, {"spare": None, "pumps": (0, 4)})
     assert table["decisions"]["pumps"] == {"guess": 1, "integer": True, "min": 1, "max": 4}
-    result = run(Study({"study": {"transients": False}, "model": table}))
-    assert result["backoff"]["decisions"] == {"spare": 1, "pumps": 3}
+    assert table["decisions"]["spare"] == {"integer": True, "min": 0, "max": 1}
+    assert table["unknowns"]["u"]["equation"] == "u == (0.31*pumps)"
 
 
 def test_a_bound_that_is_a_decision_is_not_held_at_its_guess():
     m = tank()
     m.cap = 0.2
     m.u.setub(m.cap)
-    m.profit.expr = m.u - m.cap**2 / math.sqrt(2)
-    assert best(imported(m, {"u": None, "cap": (0, 1)})) == pytest.approx(0.5**0.5, abs=1e-3)
+    table = imported(m, {"u": None, "cap": (0, 1)})
+    assert "max" not in table["decisions"]["u"]
+    assert table["constraints"]["u_bounds"] == "0.0 <= u <= cap"

@@ -125,20 +125,17 @@ class Translation:
         for data in signal.members.values():
             is_var = data.is_variable_type()
             pairs.append((data.lower, data.upper) if is_var else interval_of(data)[:2])
-        for key, sides, tighter in zip(
-            ("min", "max"), zip(*pairs, strict=True), (max, min), strict=True
-        ):
-            for side in (side for side in sides if side is not None):
-                figure = pyo.value(side, exception=False)
-                reads = (
-                    self._relations.at_rest(side, signal.label).reads if figure is not None else ()
-                )
-                if any(other.role == "decision" for other in reads):
-                    continue  # It is a limit alone.
-                if figure is not None and np.isfinite(figure):
+        for low, high in pairs:
+            for key, side, tighter in (("min", low, max), ("max", high, min)):
+                figure = None if side is None else pyo.value(side, exception=False)
+                if figure is not None and np.isfinite(figure) and not self._is_decided(side):
                     entry[key] = tighter(float(figure), entry.get(key, float(figure)))
         if getattr(signal.last.parent_component(), "_validate", None):
             self._warn([signal.label], "takes its whole range, whatever its `validate` allows.")
+
+    def _is_decided(self, bound: Any) -> bool:
+        """A bound that holds a decision is a limit alone."""
+        return any(signal.role == "decision" for signal in self._relations.at_rest(bound, "").reads)
 
     def _entry(self, signal: Signal) -> dict[str, Any]:
         entry: dict[str, Any] = {}

@@ -53,12 +53,8 @@ def as_text(expression: Any, name_of: Callable[[Any], str | None], where: str) -
         if isinstance(node, expr.Expr_ifExpression):
             return f"if_else({_as_condition(node.args[0], operands[0])}, {', '.join(operands[1:])})"
         if isinstance(node, Table):
-            x, xs, ys = (
-                operands[0],
-                operands[1:][: len(operands) // 2],
-                operands[len(operands) // 2 + 1 :],
-            )
-            return f"interp({x}, [{', '.join(xs)}], [{', '.join(ys)}])"
+            xs, ys = (", ".join(half) for half in np.split(np.array(operands[1:]), 2))
+            return f"interp({operands[0]}, [{xs}], [{ys}])"
         if isinstance(node, expr.NegationExpression):
             return f"(-{operands[0]})"
         function = node.getname()

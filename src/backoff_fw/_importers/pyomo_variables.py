@@ -111,15 +111,13 @@ class Signals:
             if signal.role == "free":
                 self._hold_if_fixed(signal)
         self.entries: dict[str, list[Signal]] = {}
-        ranges = decisions if isinstance(decisions, dict) else {}
+        ranges = decisions if isinstance(decisions, Mapping) else {}
         decisions, adjustable = _listed(decisions), _listed(adjustable)
         if not isinstance(disturbances, Mapping):
             raise StudyError.at("disturbances", 'must be a dict of ranges, as in {"w": (-1, 1)}.')
         for name in (*decisions, *adjustable):
-            ends = ranges.get(name) if ranges else None
-            self._assign(
-                name, "decision", None if ends is None else _range(ends, f"decisions.{name}")
-            )
+            ends, key = ranges.get(name) if ranges else None, f"decisions.{name}"
+            self._assign(name, "decision", None if ends is None else _range(ends, key))
         self.adjustable = {s for name in adjustable for s in self.entries[f"decisions.{name}"]}
         for name, ends in disturbances.items():
             self._assign(name, "disturbance", _range(ends, f"disturbances.{name}"))

@@ -32,6 +32,7 @@ def check_equations(run: Run, model: Model) -> None:
     named = {key: f"'{asker.name}'" for key, asker in askers.items() if _EQUATIONS in asker.needs}
     if run.method.kind == "backoff" and run.study.tables.get("study", {}).get("prove"):
         named["study.prove"] = "a proof"
-    for key, who in named.items():
+    if named:
+        key, who = next(iter(named.items()))  # A method's own parts would only repeat it.
         why = f"needs the equations, and the model '{model.name}' can only be called"
         raise StudyError.at(key, f"{who} {why}. Choose another, or remove the key.")
