@@ -139,3 +139,13 @@ def test_nothing_is_proven_across_a_jump():
     proof = verify(study.with_values({"study.prove": True}), {"u": 0.5})["verification"]
     assert not proof["proven"]
     assert "a jump in model.states.y.rate" in proof["proof"]
+
+
+def test_a_band_that_no_signal_is_searched_for_is_named():
+    def warnings(**more):
+        w = {"min": 0, "max": 1, "motion": "any", **more}
+        states = {"y": {"guess": 0, "rate": "u + if_else(0.31 < w < 0.32, 1, 0) - y"}}
+        return " ".join(check(ode_study(disturbances={"w": w}, states=states)).warnings)
+
+    assert "band or spike of model.states.y.rate" in warnings(max_rate=1)
+    assert not warnings()

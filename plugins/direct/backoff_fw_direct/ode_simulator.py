@@ -32,13 +32,12 @@ from backoff_fw_direct.scales import PlantScales, measure_scales
 from backoff_fw_direct.scenarios import Scenarios
 from backoff_fw_direct.signals.adjoint import AdjointFactory, History
 from backoff_fw_direct.stand_in import StandIn
+from backoff_fw_direct.trial_runs import measure_swing
 
 STEPS_IN_A_SEGMENT = 800  # Between segments the clock is read, and an oscillation is noticed.
 _STEPS_IF_DRIVEN = 2000  # A clock can bring on a pulse that no error estimate sees coming.
 _SLIVER = 1e-6  # Of a step: no segment is left this short before the horizon.
-_MAX_RESTARTS = (
-    12  # A long step across a kink can defeat an integrator that a fresh start does not.
-)
+_MAX_RESTARTS = 12  # A long step across a kink can defeat an integrator, and a fresh start not.
 _CREEP = 1 + 1e-8  # Of the time: a whole segment that gets no further is up against an edge.
 _ROUGH_TOLERANCE = 1e-4  # Enough to rank disturbances, in a fraction of the steps.
 # Past the horizon an oscillation is judged on windows of a few segments, for so many at most.
@@ -49,10 +48,6 @@ _CREST_CHANGE, _ROUGH_DRIFT = 3e-3, 0.02
 _RIPPLE_STEPS, _RIPPLE_TOLERANCES, _LARGEST_RIPPLE = 50, 1e3, 5e-3
 _NO_JUMP = 1e-6  # Of its range: what a limit changes from one piece to the next, by rounding.
 _VERY_STIFF = 1e6  # Fastest time constants in a horizon, from which a switch may be the cause.
-_TRIAL_SHARES = 0.6, 0.95  # Of the ranges: large steps, uneven so that their effects do not cancel.
-_TRIAL_SEGMENTS = 5  # A trial run needs only the size of a response.
-# A swing far below its guess was measured with too loose a tolerance, and is measured again.
-_FAR_BELOW, _MAX_CALIBRATIONS = 1e-2, 6
 
 
 @frozen
@@ -215,6 +210,10 @@ class OdeSimulator(Simulator):
         """Within the horizon: short enough that the longest steps cannot use up its budget."""
         return min(self.scales.horizon, STEPS_IN_A_SEGMENT / 2 * self.longest_step())
 
+    def is_at(self, time: float, end: float) -> bool:
+        """Whether only a sliver would be left before the end."""
+        return time + _SLIVER * self.longest_step() > end
+
     def calibrate(self, point: OperatingPoint) -> None:
         """Set `scales`, and each variable's `swing` as trial runs show it."""
         if point is self._point or self.stand_in is None:  # A stand-in is given its scales.
@@ -226,45 +225,8 @@ class OdeSimulator(Simulator):
             scales = measure_scales(self.algebra, point, self._settings.horizon)
             if self._point is None or not scales.is_like(self.scales):
                 self.scales, self.swing = scales, scales.first
-                self._measure_swing(point)
+                measure_swing(self, point)
         self._point = point
-
-    def _measure_swing(self, point: OperatingPoint) -> None:
-        box, scales = self.context.box, self.scales
-        shares = self.context.rng("calibration").uniform(*_TRIAL_SHARES, box.width.size)
-        trials = box.nearest(box.lower + np.array([shares, 1 - shares[::-1]]) * box.width)
-        for _ in range(_MAX_CALIBRATIONS):
-            guess, seen = self.swing, np.fmax(*(self._trial_swing(point, w) for w in trials))
-            # A run that blows up must not loosen the tolerance of those that do not.
-            most, states = scales.first.copy(), slice(point.states.size)
-            if self.has_delays and np.all(seen[states] <= most[states]):
-                most[self.lines.places] = np.inf  # A signal may be flat at rest, and steep later.
-            self.swing = np.where(seen > 0, np.clip(seen, scales.floor, most), guess)
-            if np.all(self.swing > _FAR_BELOW * guess):
-                return
-
-    def _trial_swing(self, point: OperatingPoint, disturbance: Array) -> Array:
-        seen, horizon = np.zeros(point.rest.size), self.scales.horizon
-        try:
-            response = self.at_rest(point, disturbance).then(point.rest, 0, disturbance)
-        except SimulationError:
-            return seen
-        now, start = 0.0, response.start
-        for _ in range(_TRIAL_SEGMENTS):
-            end = min(now + self.longest_segment(), horizon)
-            steps = self.integrate(response, start, (now, end), False)
-            values = np.vstack([start, steps.values])
-            seen = np.fmax(seen, abs(values - point.rest).max(axis=0))
-            if end not in steps.time or end > horizon - _SLIVER * self.longest_step():
-                break
-            now, start = end, values[-1]
-        if past := response.past:
-            if end in steps.time:  # What is still in the lines may move the plant most.
-                span = end, end + sum(dead_time for dead_time, _ in past.groups) + horizon
-                later = self.integrate(response, values[-1], span, False).values
-                seen = np.fmax(seen, abs(later - point.rest).max(axis=0, initial=0))
-            seen[past.lines.places] = past.reach
-        return seen
 
     def integrate_until(self, response: Response, end: float, may_end_early: bool) -> AcceptedSteps:
         """Segment by segment from time zero."""
@@ -274,9 +236,9 @@ class OdeSimulator(Simulator):
         while now < end:
             self.context.check_time()
             target = end if now >= horizon else now + self.longest_segment()
-            if now < horizon < target + _SLIVER * self.longest_step():
+            if now < horizon and self.is_at(target, horizon):
                 target = horizon
-            if target + _SLIVER * self.longest_step() > end:
+            if self.is_at(target, end):
                 target = end
             integrate = partial(self.events.integrate, self) if self.events else self.integrate
             segment = integrate(response, start, (now, target), a_stable)

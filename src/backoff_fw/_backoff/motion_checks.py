@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from backoff_fw._backoff.other_motions import has_transients
 from backoff_fw._backoff.outer_loop import has_surrogate
 from backoff_fw._backoff.set_checks import set_mistakes
 from backoff_fw._errors import Mistake
@@ -23,8 +24,21 @@ def motion_mistakes(context: Context) -> Iterator[Mistake]:
     if disturbances.uncertainty and (lack := _lack(context, "uncertainty_sets", "searcher")):
         yield Mistake("model.uncertainty", lack)
     yield from set_mistakes(context)
+    _warn_of_bands(context)
     if context.model.layout.dead_times.any():
         yield from _of_dead_times(context)
+
+
+def _warn_of_bands(context: Context) -> None:
+    box, keys = context.box, context.model.layout.piecewise_keys("jump", "turning table")
+    is_tied = np.isfinite(box.max_rate) | (
+        box.uncertainty.reads.any(axis=0) if box.uncertainty else False
+    )
+    if keys and has_transients(context) and np.any(box.having("any") & is_tied):
+        context.warn(
+            "Under max_rate or in an uncertainty set, no signal is searched for that returns again "
+            f"and again to a narrow band or spike of {keys}. Such a signal may break a limit."
+        )
 
 
 def _of_dead_times(context: Context) -> Iterator[Mistake]:
