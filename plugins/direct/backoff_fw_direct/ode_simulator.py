@@ -210,6 +210,10 @@ class OdeSimulator(Simulator):
         """Within the horizon: short enough that the longest steps cannot use up its budget."""
         return min(self.scales.horizon, STEPS_IN_A_SEGMENT / 2 * self.longest_step())
 
+    @property
+    def max_windows(self) -> int:
+        return _MAX_WINDOWS
+
     def is_at(self, time: float, end: float) -> bool:
         """Whether only a sliver would be left before the end."""
         return time + _SLIVER * self.longest_step() > end
@@ -264,7 +268,7 @@ class OdeSimulator(Simulator):
             if ran_out and windows and not pending:
                 window = np.vstack([s.values for s in segments[-_SEGMENTS_IN_A_WINDOW:]])
                 tells_more = a_stable or self._crests_change(window, response.held)
-                if windows == _MAX_WINDOWS or not tells_more:
+                if windows == self.max_windows or not tells_more:
                     break
         return AcceptedSteps(
             np.concatenate([segment.time for segment in segments]),

@@ -26,6 +26,11 @@ class Scipy(OdeSimulator):
     name = "scipy"
     steps_in_horizon = 100  # More than the first simulator, to see what that steps over.
 
+    @property
+    def max_windows(self) -> int:
+        """With dead times, its steps never outgrow a ripple, however small that has become."""
+        return 1 if self.has_delays else super().max_windows
+
     def integrate(
         self, response: Response, start: Array, span: tuple[float, float], a_stable: bool
     ) -> AcceptedSteps:
