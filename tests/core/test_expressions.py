@@ -152,11 +152,10 @@ def branching(u, w, y):
     "rate",
     [
         lambda u, w, y: u + 0.3 * np.sin(np.pi * w) - y,
-        lambda u, w, y: u + 0.3 * math.sin(math.pi * w) - y,
         lambda u, w, y, steady_y, gain=0.6: u + gain * np.sin(np.pi * w) - y - (y - steady_y),
         branching,
     ],
-    ids=["numpy", "math", "steady", "branching"],
+    ids=["numpy", "steady", "math and a branch"],
 )
 def test_rates_as_plain_functions(rate):
     result = run(ode_study(states={"y": {"guess": 0.5, "rate": rate}}))

@@ -57,7 +57,6 @@ def outcome(study):
         check(study, registry=REGISTRY)
     except StudyError as error:
         assert error.mistakes
-        assert error.mistakes
         assert all(mistake.message and mistake.source for mistake in error.mistakes)
         return "refused"
     return "accepted"

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from fixed_steps import responses
 from pytest import approx
+from support import ode_study
 
 from backoff_fw import Study, StudyError, check, run, verify
 from backoff_fw.api import BackoffMethod
@@ -206,3 +207,12 @@ def test_refusals(study, words):
 def test_a_gain_that_is_only_too_high_is_not_called_wrong():
     lags = {"states.a": {"guess": 65, "rate": "T - a"}, "states.b": {"guess": 65, "rate": "a - b"}}
     check(tank(lags, measure="b", gain=500, reset_time=None))
+
+
+def test_a_loop_with_a_mistake_is_not_judged_by_its_stand_in():
+    """With a gain of one in place of the bad one, this loop would have the wrong sign."""
+    loop = {"measure": "y", "setpoint": "u", "gain": [[2]], "reset_time": 1}
+    with pytest.raises(StudyError) as caught:
+        check(ode_study(loops={"v": loop}, states={"y": {"guess": 0, "rate": "w - v - y"}}))
+    assert "sign" not in str(caught.value)
+    assert all("gain" in mistake.key for mistake in caught.value.mistakes)

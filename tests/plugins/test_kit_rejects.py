@@ -36,7 +36,11 @@ def assert_rejected(part, finding, **arguments):
 
 @pytest.mark.parametrize(
     "entry",
-    [e for e in REGISTRY.entries if e.origin == "backoff-fw" and e.role != "method"],
+    [
+        e
+        for e in REGISTRY.entries
+        if e.origin == "backoff-fw" and e.role != "method" and e.name != "fmu"
+    ],
     ids=lambda entry: f"{entry.role}-{entry.name}",
 )
 def test_every_check_uses_the_given_class_and_not_the_built_in_one(entry):

@@ -13,7 +13,8 @@ from backoff_fw import Registry, check, run
 from backoff_fw._plugins.declarations import INTERFACES
 from backoff_fw.api import Part, Solver
 
-BUILT_IN = [entry for entry in Registry().entries if entry.role != "method"]
+# An FMU only writes the tables of an `ode` model, and needs a compiled file.
+BUILT_IN = [e for e in Registry().entries if e.role != "method" and e.name != "fmu"]
 STUDIES = {
     "direct": example("overshoot"),
     "direct with its other parts": example(

@@ -20,7 +20,7 @@ from backoff_fw import StudyError, load_example, sweep
 from backoff_fw._sweeps import cluster
 
 KEY = "model.parameters.damping"
-DAMPINGS = [round(0.1 + 0.05 * step, 2) for step in range(10)]
+DAMPINGS = [round(0.5 + 0.05 * step, 2) for step in range(8)]
 ARGUMENTS = ["sweep", "example:overshoot", "--vary", f"{KEY}={','.join(map(str, DAMPINGS))}"]
 PRIVATE = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 

@@ -20,7 +20,7 @@ from backoff_fw._expressions.functions import argument_names, embed
 from backoff_fw._expressions.parser import NAME, ExpressionError, parse
 from backoff_fw._models.layout import LOOP_PART, Constraint, Layout, Variable, Variables
 from backoff_fw._models.symbols import Symbols
-from backoff_fw._study.schema import Expression
+from backoff_fw._study.schema import Expression, StandIn
 
 _STEADY_PREFIX = "steady_"
 
@@ -51,6 +51,7 @@ class Scope:
         self._values: dict[str, Any] = {}
         self._keys: dict[str, str] = {}
         self._broken: set[str] = set()
+        self._has_stand_ins = False
         for role in ("states", "unknowns", "decisions", "inputs", "disturbances"):
             variables: Variables = getattr(layout, role)
             for name, span in variables.spans.items():
@@ -141,7 +142,7 @@ class Scope:
 
     def finish(self) -> None:
         """Raise the mistakes found so far, if there are any."""
-        if self.mistakes:
+        if self.mistakes or self._has_stand_ins:  # No work is to be spent on such a model.
             raise StudyError(*self.mistakes)
 
     @contextmanager
@@ -202,6 +203,7 @@ class Scope:
         return sides[0]
 
     def _sides(self, expression: Expression) -> tuple[list[Any], tuple[str, ...]]:
+        self._has_stand_ins |= isinstance(expression, StandIn)
         names = self._names_in(expression)
         self.used |= names
         self._reading.update(self._keys[name] for name in names if name in self)

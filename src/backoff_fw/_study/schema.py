@@ -259,6 +259,10 @@ def _check_range(value: Any, limits: Mapping[str, float]) -> None:
             raise _WrongValue(f"is {value:g}, past the limit of {most:g}. Lower it.")
 
 
+class StandIn(int):
+    """In place of a number or an expression whose mistake has been reported."""
+
+
 def _stand_in(kind: Any) -> Any:
     """A harmless value in place of a bad one."""
     kind = alternatives(kind)[0]
@@ -266,7 +270,7 @@ def _stand_in(kind: Any) -> Any:
     if form == "record":
         return TableReader().read(kind, {}, "")
     if form in ("expression", "number", "whole number"):
-        return 1
+        return StandIn(1)
     return inner[0] if form == "choice" else {"text": "", "list": (), "table": {}}.get(form)
 
 
