@@ -1,5 +1,7 @@
 """Dead times under `direct` and `verify`, against closed forms."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,8 +9,8 @@ from hypothesis import strategies as st
 from scipy.special import lambertw
 from support import ode_study
 
-from backoff_fw import StudyError, check, run, verify
-from backoff_fw.api import Algebra, PadeModel, Simulator
+from backoff_fw import Registry, StudyError, check, run, verify
+from backoff_fw.api import Algebra, BackoffMethod, PadeModel, Simulator
 
 SMALL = {"min": -0.1, "max": 0.1, "motion": "step"}
 
@@ -171,3 +173,31 @@ def test_what_cannot_be_held_is_refused(study, words):
 def test_no_proof_is_claimed_that_would_leave_the_dead_time_out():
     result = verify(plant("u + w - delay(y, 1)", study={"prove": True}), {"u": 0})
     assert (result["safe"], result["verification"]["proven"]) == (True, False)
+
+
+def test_a_plugin_that_knows_no_dead_times_is_refused_them():
+    class Unaware(Registry().part(Simulator, "cvodes")):
+        name, provides = "unaware", frozenset()
+
+    class Older(BackoffMethod):
+        name, parts = (
+            "older",
+            {"simulator": "cvodes", "optimizer": "cutting_planes", "searcher": "corners"},
+        )
+
+    hooks = {"backoff_fw_parts": lambda: [Unaware], "backoff_fw_methods": lambda: [Older]}
+    registry = Registry([SimpleNamespace(BACKOFF_FW_API=1, **hooks)])
+    for key, name in (("plugins.simulator", "unaware"), ("study.method", "older")):
+        with pytest.raises(StudyError, match=f"y.rate: has a dead time.*'{name}'"):
+            check(plant("u + w - delay(y, 1)").with_values({key: name}), registry=registry)
+
+
+def test_a_loop_whose_stability_cannot_be_shown_is_not_safe():
+    result = verify(plant("u + w - y - 2*delay(y, 1e4)"), {"u": 0})
+    assert result["safe"] is False
+    assert "cannot be shown to be stable" in result["message"]
+
+
+def test_a_dead_time_past_a_horizon_that_ends_the_check_is_named():
+    study = plant("u + delay(w, 30) - y", study={"beyond_horizon": False})
+    assert "what it passes on was not checked" in " ".join(check(study).warnings)
