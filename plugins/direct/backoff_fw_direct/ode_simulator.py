@@ -91,7 +91,6 @@ class OdeSimulator(Simulator):
         self.stand_in: StandIn | None = StandIn(self)
         self.scenarios = Scenarios(self)
         self.has_delays = bool(self.model.layout.dead_times.any())
-        self.basis = Basis(options.tolerance)
 
     @abstractmethod
     def integrate(
@@ -316,6 +315,10 @@ class OdeSimulator(Simulator):
     @cached_property
     def constraints(self) -> PathConstraints:
         return PathConstraints(self.algebra)
+
+    @cached_property
+    def basis(self) -> Basis:
+        return Basis(self.options.tolerance)
 
     @cached_property
     def lines(self) -> Lines:

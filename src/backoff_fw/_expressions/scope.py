@@ -243,6 +243,12 @@ class Scope:
             self.keep_alive.append(numeric)
         return value
 
+    @property
+    def _moving(self) -> Any:
+        """The symbols that change during a response."""
+        s = self.symbols
+        return ca.vertcat(s.states, s.unknowns, s.inputs, s.disturbances)
+
     def _steady(self, value: Any) -> Any:
         s, decisions = self.symbols, self.layout.decisions
         for u in decisions:
@@ -251,16 +257,14 @@ class Scope:
                     f"takes steady() of the adjustable decision {u.name}. Add an unknown that "
                     "equals that decision, and take steady() of the unknown."
                 )
-        moving = ca.vertcat(s.states, s.unknowns, s.inputs, s.disturbances)
         resting = ca.vertcat(s.rest, ca.SX.zeros(s.inputs.shape), self.layout.disturbances.nominal)
-        return ca.substitute(value, moving, resting)
+        return ca.substitute(value, self._moving, resting)
 
     def _delay(self, signals: Any, times: Any) -> Any:
         if self._lines is None:
             raise ExpressionError('has delay(), which this kind of model lacks. Use kind = "ode".')
         s = self.symbols
-        moving = ca.vertcat(s.states, s.unknowns, s.inputs, s.disturbances)
-        value = self._lines.delayed(signals, times, moving)
+        value = self._lines.delayed(signals, times, self._moving)
         for symbol, signal, time in self._lines.lines[len(self.delay_residuals) :]:
             self.delay_residuals.append(symbol - signal)
             name = f"delay {len(self.delay_residuals)} in {self._key}"
@@ -273,7 +277,7 @@ class Scope:
     def _note(self, argument: Any, if_moving: str, otherwise: str) -> None:
         """Enter a table or a condition into `layout.piecewise`. An integer is held in each run."""
         s, free = self.symbols, np.flatnonzero(self.layout.decisions.stack("integer") == 0).tolist()
-        moves = ca.depends_on(argument, ca.vertcat(s.states, s.unknowns, s.inputs, s.disturbances))
+        moves = ca.depends_on(argument, self._moving)
         varies = moves or ca.depends_on(argument, ca.vertcat(s.rest, s.decisions[free, 0]))
         entry = self._key, if_moving if moves else otherwise
         if varies and entry not in self.layout.piecewise:

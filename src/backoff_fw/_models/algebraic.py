@@ -120,12 +120,12 @@ class Algebra:
 
     def poles(self, states: Array, unknowns: Array, held: Array) -> Array:
         """The eigenvalues there. With dead times, only those near instability are exact."""
-        if not self.layout.dead_times.any():
+        if not (dead_times := self.layout.dead_times).any():
             return np.asarray(np.linalg.eigvals(finite(self.state_matrix(states, unknowns, held))))
         by_states, by_unknowns = map(finite, self._state_jacobian.partials(states, unknowns, held))
         return self._poles.get(
             by_states.tobytes() + by_unknowns.tobytes(),
-            DelaySystem.of(by_states, by_unknowns, states.size, self.layout.dead_times).poles,
+            lambda: DelaySystem.of(by_states, by_unknowns, states.size, dead_times).poles(),
         )
 
     def slopes_at_start(

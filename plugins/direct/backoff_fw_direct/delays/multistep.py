@@ -104,5 +104,4 @@ class MethodOfSteps:
         return np.array(found)
 
     def _shortest(self) -> float:
-        clock = self._response.began + self._now
-        return max(self._tolerance / self._fastest, self._past.shortest_step(clock))
+        return self._past.shortest_step(self._response.began + self._now, self._fastest)

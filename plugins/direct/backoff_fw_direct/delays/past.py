@@ -59,6 +59,10 @@ class Past(Record):
         """Each signal's error. One that is flat at rest can go far beyond its swing."""
         return self._tolerance * np.maximum(self._swing, self.reach)
 
+    def shortest_step(self, time: float, fastest: float) -> float:
+        """The width that a jump is given, in a plant with this fastest rate."""
+        return max(self._tolerance / fastest, self.resolution(time))
+
     def record(self, begin: float, end: float, signals: Array) -> None:
         super().record(begin, end, signals)
         self.reach = np.maximum(self.reach, abs(signals[-1] - self._level))

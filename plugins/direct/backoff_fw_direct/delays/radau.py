@@ -133,7 +133,7 @@ class Radau:
         times, rows = [np.zeros(0)], [np.zeros((0, start.size))]
         while now < end and (len(times) - 1) * past.basis.degree < most:
             clock = response.began + now
-            shortest = max(self._tolerance / self._fastest, past.shortest_step(clock))
+            shortest = past.shortest_step(clock, self._fastest)
             length = max(min(length, longest), shortest)
             stop = stops[min(bisect.bisect(stops, now + shortest / 2), len(stops) - 1)]
             until = stop if now + _STRETCH * length >= stop else now + length
@@ -164,7 +164,7 @@ class Radau:
         starts, began = self._past.starts, self._response.began
         recent = np.array(starts[bisect.bisect(starts, began + now - lags.max()) :])
         stops = np.unique((recent - began)[:, None] + lags)
-        return [*stops[stops < end - self._past.shortest_step(began + end)].tolist(), end]
+        return [*stops[stops < end - self._past.resolution(began + end)].tolist(), end]
 
     def _try(self, start: Array, now: float, length: float) -> tuple[float, Array, Array]:
         """A step's error in tolerances, infinite if it fails; its nodes; and its signals there."""

@@ -41,7 +41,7 @@ class Record:
     def blur(self, time: float) -> float:
         return float(_SAME_TIME * (abs(time) + self.groups[-1][0]))
 
-    def shortest_step(self, time: float) -> float:
+    def resolution(self, time: float) -> float:
         return self.blur(time) * (_SHORTEST / _SAME_TIME)
 
     def leaving(self, began: float, times: Array) -> Array:

@@ -40,7 +40,7 @@ class DelayedSweep(Sweep):
         self._send(0, costates[:, self._size :])
 
     def _next_stop(self, until: float) -> float:
-        return min(until, *self._stops[:1]) if self._stops else until
+        return min([until, *self._stops[:1]])
 
     def _try(self, length: float) -> tuple[Effects, float]:
         lag, nodes, width = self.lags[-1], self._basis.nodes, len(self._block)
@@ -94,11 +94,11 @@ class DelayedSweep(Sweep):
             jumps = abs(self._sent[0] - self._last) * length > self._negligible()[:, None]
             for lag in np.outer([1, 2], self._dead_times[jumps.any(axis=0)]).ravel().tolist():
                 bisect.insort(self._stops, begin + lag)
-        self._last, self._is_at_a_stop = self._sent[-1], False
+        self._last = self._sent[-1]
         self._keep_busy(end, sizes * self._dead_times.max() / min(length, self._dead_times.max()))
         now = end + self._record.blur(end)
-        while self._stops and self._stops[0] <= now:
-            self._is_at_a_stop = bool(self._stops.pop(0))
+        reached = bisect.bisect(self._stops, now)
+        self._is_at_a_stop, self._stops = reached > 0, self._stops[reached:]
         if arrived := [impulse for lag, impulse in self._impulses if lag <= now]:
             self._impulses = [pair for pair in self._impulses if pair[0] > now]
             self._take(np.sum(arrived, axis=0), _INSTANT * min(length, self._first))
