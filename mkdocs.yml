@@ -40,6 +40,7 @@ nav:
       - methods/minimum-time.md
       - methods/stability.md
       - methods/random-plants.md
+      - methods/speed.md
   - Plugins:
       - plugins/using.md
       - plugins/writing.md

@@ -23,16 +23,16 @@ class Measured(NamedTuple):
     output: str
 
 
-def process(*arguments, repeats=3):
+def process(*arguments, repeats=3, env=None, codes=(0,)):
     """Run `python ARGUMENTS` afresh several times: median times, peak memory, last output."""
     runs = []
     for _ in range(repeats):
         with tempfile.TemporaryFile("w+") as output:
             started = time.perf_counter()
-            child = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=output)
+            child = subprocess.Popen([sys.executable, *map(str, arguments)], stdout=output, env=env)
             _, status, usage = os.wait4(child.pid, 0)
             seconds = time.perf_counter() - started
-            if status:
+            if os.waitstatus_to_exitcode(status) not in codes:
                 raise SystemExit(f"{arguments} failed")
             output.seek(0)
             cpu = usage.ru_utime + usage.ru_stime
@@ -45,9 +45,9 @@ def process(*arguments, repeats=3):
     )
 
 
-def command(*arguments, repeats=3):
+def command(*arguments, **options):
     """The whole `backoff-fw` command, start-up included."""
-    return process("-m", "backoff_fw", *arguments, repeats=repeats)
+    return process("-m", "backoff_fw", *arguments, **options)
 
 
 def call(function, repeats=3, clock=False):

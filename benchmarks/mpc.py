@@ -1,4 +1,4 @@
-"""The three policies against the same LPs written out in full, and the whole back-off."""
+"""The three policies against the same LPs written out in full."""
 
 import sys
 from pathlib import Path
@@ -44,8 +44,6 @@ def main():
     measure.target("Time at 300 steps over that at 30", long / short, 30)
     memory = measure.process(__file__, 300, repeats=1).megabytes
     measure.target("Megabytes at 300 steps", memory, 1024)
-    whole = measure.command("run", "example:two-reactors", repeats=1)
-    print(f"The whole command: {whole.cpu_seconds:.1f} s, {whole.megabytes:.0f} MB")
 
 
 if __name__ == "__main__":
