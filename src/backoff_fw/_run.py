@@ -22,7 +22,7 @@ from backoff_fw._plugins.context import Context, Run
 from backoff_fw._plugins.method import Answer, answer_of
 from backoff_fw._plugins.portable import portable
 from backoff_fw._plugins.preparation import prepare
-from backoff_fw._plugins.registry import Registry
+from backoff_fw._plugins.registry import Registry, loaded_entries
 from backoff_fw._plugins.run_use import foresee_unused, note_unused, parts_that_ran
 from backoff_fw._result import RESULT_FORMAT, Result
 from backoff_fw._solvers.export import MpsExport
@@ -83,7 +83,8 @@ def conclude(context: Context, work: Callable[[], Answer]) -> Result:
 
 def _provenance(state: Run) -> dict[str, Any]:
     packages = {module.__name__: module.__version__ for module in (casadi, numpy, scipy)}
-    origins = {e.component: f"{e.origin} {e.version}".strip() for e in state.registry.entries}
+    entries = loaded_entries(state.registry)
+    origins = {entry.component: f"{entry.origin} {entry.version}".strip() for entry in entries}
     return {
         "versions": {
             "backoff-fw": version("backoff-fw"),

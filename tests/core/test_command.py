@@ -73,6 +73,17 @@ def test_help_loads_no_numerical_library():
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
+def test_a_run_loads_only_the_built_in_plugins_that_it_needs():
+    code = """import sys, backoff_fw
+registry = backoff_fw.Registry()
+backoff_fw.run(backoff_fw.load_example("reactor-cooler"), registry=registry)
+print(sorted(n[11:] for n in sys.modules if n.startswith("backoff_fw_") and "." not in n))
+print(registry.method("min_time").kind, "mpc" in [method.name for method in registry.methods])
+"""
+    lines = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
+    assert lines == ["['direct', 'models', 'solvers']", "min_time True"]
+
+
 def test_ctrl_c_ends_a_long_run():
     slow = ["run", "example:steam-plant", "--set", "plugins.searcher.samples=100000"]
     with subprocess.Popen(

@@ -7,7 +7,7 @@ from collections.abc import Container, Iterable
 from backoff_fw._plugins.context import Choice, Run
 from backoff_fw._plugins.declarations import role_of
 from backoff_fw._plugins.model_use import declared_uses
-from backoff_fw._plugins.registry import BUILT_IN
+from backoff_fw._plugins.registry import BUILT_IN, loaded_entries
 
 _CHOOSING_KEYS = ("study.kind", "study.method")  # Read before the class of `[study]` is known.
 
@@ -47,7 +47,7 @@ def foresee_unused(run: Run) -> None:
         if role in run.method.parts or choice.part in made
     }
     # A part from elsewhere may ask for any other, and pose any problem.
-    origins = {e.origin for e in run.registry.entries if e.component in active.values()}
+    origins = {e.origin for e in loaded_entries(run.registry) if e.component in active.values()}
     if uses is not None and origins <= {BUILT_IN}:
         keys = [*_entries(run, "plugins", active), *_entries(run, "solvers", uses)]
         run.leave_out(keys, f"The method '{run.method.name}' has no need of that.")
