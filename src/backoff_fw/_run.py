@@ -49,8 +49,8 @@ def run(
 ) -> Result:
     """Answer a study. Bad input raises `StudyError`; any other outcome is in the status.
 
-    `progress` is called with a line of text now and then. `export` is a folder for an MPS file
-    of each LP, MILP and QP that is solved.
+    `progress` is called now and then with a line of text: the stage, the work done and the best
+    point so far. `export` is a folder for an MPS file of each LP, MILP and QP that is solved.
     """
     context = prepare(as_study(study), registry or Registry(), progress)
     if export is not None:

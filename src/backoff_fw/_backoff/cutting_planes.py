@@ -92,6 +92,7 @@ class CuttingPlaneOptimizer(Optimizer[BackoffProblem, Candidate]):
         problem, starts, workable = self._problem, self._starts(), list[Array]()
         iterate, region, converged = self._first_workable(starts), None, False
         for _ in range(self.max_rounds):
+            self.context.progress("Searching for the worst cases")
             try:
                 cases = self.context.searcher.search(iterate.point, problem.box, self._scenarios)
                 if region is None:

@@ -51,8 +51,10 @@ def find_verified(
             return unproven or (candidate, None)
         known = [*problem.scenarios, *(case.disturbance for case in candidate.worst_cases)]
         decisions = candidate.point.decisions
+        context._show_best(candidate.point)
         try:
             check, shortfall = _verify_and_prove(context, decisions, verifier, known, attempt)
+            context._show_best(check.point if check.passed else None, is_verified=check.passed)
             if not check.passed:
                 problem, unproven = _with_violations(context, problem, candidate, check), None
             elif shortfall is None:

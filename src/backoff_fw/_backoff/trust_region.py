@@ -96,8 +96,11 @@ class TrustRegion(Generic[AnyIterate]):
         the merit, and a radius for each decision.
         """
         radius, self._price, self.edge = np.ones(self.master.widths.size), 0.0, None
+        self._context._show_best(None)
         for _ in range(max_steps):
             self._context.check_time()
+            if self.is_feasible:
+                self._context._show_best(self.iterate.point)
             self._context.progress(f"Optimising: objective {self.iterate.point.objective:.6g}")
             step = self._solve_subproblem(radius, self._tightening)
             self.master_failed = step is None

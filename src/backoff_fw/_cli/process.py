@@ -2,7 +2,6 @@
 
 import ctypes
 import os
-import shutil
 import signal
 import socket
 import sys
@@ -15,6 +14,9 @@ NO_ANSWER = 1
 BAD_INPUT = 2
 INTERRUPTED = 130
 _SECONDS_TO_UNWIND = 1.0  # For Python to clean up, if it sees the interrupt itself.
+_USUAL_COLUMNS = 80  # For a terminal that does not know its size.
+_CLEAR_RIGHT, _CLEAR_BELOW, _UP = "\x1b[K", "\x1b[J", "\x1b[A"
+_NO_WRAP, _WRAP = "\x1b[?7l", "\x1b[?7h"
 
 
 def stop_on_interrupt() -> None:
@@ -27,14 +29,17 @@ def stop_on_interrupt() -> None:
         while listener.recv(1) != bytes([signal.SIGINT]):
             pass
         time.sleep(_SECONDS_TO_UNWIND)
-        os._exit(INTERRUPTED)
+        try:
+            _show_progress("")
+        finally:
+            os._exit(INTERRUPTED)
 
     threading.Thread(target=watch, daemon=True).start()
 
 
 @contextmanager
 def working() -> Iterator[Callable[[str], None]]:
-    """Yield a progress line for a terminal, and send what solvers print to standard error."""
+    """Yield what shows progress on a terminal, and send what solvers print to standard error."""
     sys.stdout.flush()
     saved = os.dup(1)
     os.dup2(2, 1)
@@ -50,6 +55,18 @@ def working() -> Iterator[Callable[[str], None]]:
 
 
 def _show_progress(text: str) -> None:
-    if sys.stderr.isatty():
-        sys.stderr.write(f"\r\x1b[K{text[: shutil.get_terminal_size().columns - 1]}")
-        sys.stderr.flush()
+    """A row for each part of the text, written over the last: clearing it first would flicker."""
+    terminal = sys.__stderr__  # `sys.stderr` is diverted while CasADi works.
+    if terminal is None or not terminal.isatty() or os.environ.get("TERM") == "dumb":
+        return
+    columns = os.get_terminal_size(terminal.fileno()).columns or _USUAL_COLUMNS
+    rows = [_shortened(part, columns - 1) for part in text.split(" | ")]
+    shown = f"{_CLEAR_RIGHT}\r\n".join(rows) + _CLEAR_BELOW + _UP * (len(rows) - 1)
+    terminal.write(f"\r{_NO_WRAP}{shown}{_WRAP}\r")  # Some letters are two columns wide.
+    terminal.flush()
+
+
+def _shortened(text: str, width: int) -> str:
+    """Cut between words, as a part of a number would pass for another number."""
+    plain = "".join(letter if letter.isprintable() else " " for letter in text)
+    return plain if len(plain) <= width else plain[: width - 3].rpartition(" ")[0] + " ..."

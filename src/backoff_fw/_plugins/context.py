@@ -30,6 +30,7 @@ from backoff_fw._study.settings import Settings
 from backoff_fw._study.study import with_parents
 
 if TYPE_CHECKING:
+    from backoff_fw._models.steady import OperatingPoint
     from backoff_fw._plugins.interfaces import (
         Approximator,
         FeedbackController,
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
         WorstCaseSearcher,
     )
     from backoff_fw._plugins.method import Method
+    from backoff_fw._plugins.progress import Progress
     from backoff_fw._plugins.registry import Registry
     from backoff_fw._solvers.export import MpsExport
     from backoff_fw._study.study import Study
@@ -70,7 +72,9 @@ class Run:
     parts: dict[str, Choice]
     solvers: dict[str, SolverChoice]
     key_log: KeyLog
-    progress: Callable[[str], None] | None = None
+    progress: Progress | None = None
+    is_aside: bool = False
+    """Whether the question is one on the side, whose points do not answer the study."""
     export: MpsExport | None = None
     started: float = Factory(time.monotonic)
     warnings: list[str] = Factory(list)
@@ -149,8 +153,8 @@ class Context:
 
     def _with_settings(self, **changes: Any) -> Context:
         """The same run and model, for a question on the side."""
-        settings = evolve(self.settings, **changes)
-        return Context(evolve(self._run, settings=settings), self.model, self._parts)
+        run = evolve(self._run, settings=evolve(self.settings, **changes), is_aside=True)
+        return Context(run, self.model, self._parts)
 
     def with_part(self, role: str, name: str, **options: Any) -> Context:
         """The same run with another part in one role. One that the study set keeps its options."""
@@ -233,11 +237,18 @@ class Context:
         raise_if_interrupted()
         if self.seconds_left() <= 0:
             raise TimeLimitError(f"The time limit of {self.settings.time_limit:g} s was reached.")
+        if self._run.progress:
+            self._run.progress.tell(self._run)
 
     def progress(self, text: str) -> None:
-        """Say what is being done, for whoever watches."""
+        """Say what is being done, for whoever watches. The counts and the time are added to it."""
         if self._run.progress:
-            self._run.progress(text)
+            self._run.progress.enter(text)
+            self._run.progress.tell(self._run)
+
+    def _show_best(self, point: OperatingPoint | None, *, is_verified: bool = False) -> None:
+        if self._run.progress and not self._run.is_aside:
+            self._run.progress.offer(self.model.layout, point, is_verified=is_verified)
 
     def warn(self, text: str) -> None:
         """Add a warning to the result, once."""

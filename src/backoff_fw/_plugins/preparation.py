@@ -17,6 +17,7 @@ from backoff_fw._plugins.interfaces import ROLES, FeedbackController
 from backoff_fw._plugins.method import Method
 from backoff_fw._plugins.model_use import note_unused_model
 from backoff_fw._plugins.native_code import check_equations, check_permission
+from backoff_fw._plugins.progress import Progress
 from backoff_fw._plugins.registry import Registry, controller_tables
 from backoff_fw._plugins.solver_choice import choose_solvers
 from backoff_fw._study.key_log import KeyLog
@@ -52,7 +53,8 @@ def prepare(
         solvers = choose_solvers(top.solvers, registry, reader)
         if reader.mistakes or method is None or model is None or settings is None:
             raise StudyError(*reader.mistakes)
-        run = Run(study, registry, method, settings, controller, parts, solvers, log, progress)
+        watched = Progress(progress, model.layout) if progress is not None else None
+        run = Run(study, registry, method, settings, controller, parts, solvers, log, watched)
         context = Context(run, model)
         check_equations(run, model)
         _check_capabilities(method, model, parts)
