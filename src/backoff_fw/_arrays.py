@@ -28,7 +28,14 @@ def nonzeros_of(pattern: Any) -> Mask:
 
 
 def finite(values: Array) -> Array:
-    """The values with zero for NaN and infinity, as a derivative at the edge of a domain has."""
+    """The values with zero for NaN and infinity, as a derivative at the edge of a domain has.
+
+    A sparse matrix stays one.
+    """
+    if hasattr(values, "tocsc"):
+        matrix = values.tocsc(copy=True)
+        matrix.data = finite(matrix.data)
+        return matrix  # type: ignore[no-any-return]
     return np.where(np.isfinite(values), values, 0.0)
 
 

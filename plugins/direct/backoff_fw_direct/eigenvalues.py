@@ -28,13 +28,13 @@ class Eigenvalues(StabilityAnalyzer):
         if not point.states.size:
             return Stability("stable", "the model has no states")
         held = self._algebra.hold(point, layout.disturbances.nominal)
-        jacobian = self._algebra.state_matrix(point.states, point.unknowns, held)
-        rate = growth_rate(self._algebra.poles(point.states, point.unknowns, held))
+        jacobian = self._algebra.state_matrix(point.states, point.unknowns, held, sparse=True)
+        rate = growth_rate(self._algebra.poles(point.states, point.unknowns, held, sparse=True))
         if rate > 0:
             how = " with its dead times" * bool(layout.dead_times.any())
             reason = f"the steady state is unstable{how} (an eigenvalue has real part {rate:.3g})"
             return Stability("unstable", reason, growth_rate=rate)
-        if rate == 0 or not np.isfinite(jacobian).all():
+        if rate == 0 or not np.isfinite(abs(jacobian).max()):
             reason = (
                 "no mode grows, but some do not decay, as with integrators or conserved amounts"
             )

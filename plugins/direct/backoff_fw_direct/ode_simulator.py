@@ -279,7 +279,9 @@ class OdeSimulator(Simulator):
         """There an integrator can stick unnoticed, as all of Newton's corrections seem small."""
         states, unknowns = np.split(row, [response.point.states.size])
         held = response.held_at(time)
-        own_rates = finite(self.algebra.state_matrix(states, unknowns, held).diagonal())
+        own_rates = finite(
+            self.algebra.state_matrix(states, unknowns, held, sparse=True).diagonal()
+        )
         if abs(own_rates).max() * self.scales.horizon > _VERY_STIFF:
             self._refuse_ramps(response, row[None], time)
 

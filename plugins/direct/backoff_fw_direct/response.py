@@ -108,7 +108,7 @@ class Response:
             return evolve(path, ending=ending, restless=restless)
         # Long implicit steps can sit on an unstable state that the plant itself would leave.
         end = states[-1], path.unknowns[-1]
-        if beyond_horizon and growth_rate(self.algebra.poles(*end, self.held)) > 0:
+        if beyond_horizon and growth_rate(self.algebra.poles(*end, self.held, sparse=True)) > 0:
             cause = (
                 "a limit cycle or a runaway sets in, as the plant nears an unstable steady state"
             )

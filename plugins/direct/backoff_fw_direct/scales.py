@@ -1,5 +1,7 @@
 """The sizes and speeds of a plant near an operating point, from which tolerances follow."""
 
+from typing import Any
+
 import numpy as np
 from attrs import frozen
 
@@ -40,27 +42,29 @@ class PlantScales:
 def measure_scales(algebra: Algebra, point: OperatingPoint, horizon: float | None) -> PlantScales:
     disturbances, size = algebra.layout.disturbances, point.states.size
     held = algebra.hold(point, disturbances.nominal)
-    jacobian = finite(algebra.slopes(point.states, point.unknowns, held)[0])
-    poles = np.linalg.eigvals(jacobian[:, :size])
+    at = point.states, point.unknowns, held
+    jacobian = abs(finite(algebra.slopes(*at, sparse=True)[0]))
+    by_states, modes = jacobian[:, :size], algebra.poles(*at, sparse=True)
     dead_time = float(algebra.layout.dead_times.max(initial=0))
-    modes = algebra.poles(point.states, point.unknowns, held) if dead_time else poles
+    poles = np.linalg.eigvals(finite(algebra.state_matrix(*at))) if dead_time else modes
     decays = abs(modes.real)[abs(modes.real) > ZERO_RATE * abs(modes).max()]
     slowest = max(1 / decays.min() if decays.size else 0.0, dead_time)
     horizon = horizon or _HORIZON * slowest or 1.0
     fastest = max(float(abs(poles).max()), 1 / horizon)
     widest = np.maximum(abs(disturbances.lower), abs(disturbances.upper))
-    terms = abs(jacobian) @ abs(np.concatenate([point.states, algebra.hold(point, widest)]))
+    terms = jacobian @ abs(np.concatenate([point.states, algebra.hold(point, widest)]))
     # A state decays, or swings back through another.
-    coupling = np.sqrt(abs(jacobian[:, :size] * jacobian[:, :size].T)).max(axis=1)
+    loops: Any = (by_states * by_states.T).max(axis=1)
+    coupling = np.sqrt(loops if isinstance(loops, np.ndarray) else loops.toarray())
     lags = 1 / np.maximum(coupling, 1 / horizon)
     states = known = np.maximum(abs(point.states), terms * lags)
     # A state that rests at zero, behind others that do, takes its size from theirs.
-    while (passed := np.where(states > 0, 0, abs(jacobian[:, :size]) @ states * lags)).any():
+    while (passed := np.where(states > 0, 0, by_states @ states * lags)).any():
         states = states + passed
-    follows = abs(finite(algebra.unknowns_jacobian(point.states, point.unknowns, held)))
+    follows = abs(finite(algebra.unknowns_jacobian(*at, sparse=True)))
     unknowns = np.maximum(abs(point.unknowns), follows @ np.r_[states, algebra.hold(point, widest)])
     first = np.r_[states, unknowns]
-    rates = algebra.evaluate(point.states, point.unknowns, held)[0]
+    rates = algebra.evaluate(*at)[0]
     return PlantScales(
         floor=_RESOLUTION * np.r_[known, unknowns],
         first=np.where(first > 0, first, 1.0),

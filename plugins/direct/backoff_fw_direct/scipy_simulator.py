@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from attrs import evolve
 
 from backoff_fw.api import Array, OperatingPoint, Trajectory, finite
+from backoff_fw_direct.band import Band
 from backoff_fw_direct.delays.multistep import MethodOfSteps
 from backoff_fw_direct.ode_simulator import STEPS_IN_A_SEGMENT, AcceptedSteps, OdeSimulator
 from backoff_fw_direct.response import Response
@@ -48,18 +50,19 @@ class Scipy(OdeSimulator):
         origin, swing, unknowns = response.point.states, response.swing[:size], start[size:]
         lines = response.past and MethodOfSteps(response, span[0], tolerance, self.scales.fastest)
         algebra = self.lines.algebra if lines else self.algebra
+        band, is_lsoda = self._band, method.__name__ == "LSODA"
 
         def complete(time: float, scaled: Array) -> tuple[Array, Array, Array]:
-            states, held = origin + swing * scaled, (lines or response).held_at(time)
+            states, held = origin + swing * scaled[band.places], (lines or response).held_at(time)
             solved = algebra.solve(states, unknowns, held)
             return states, np.full(unknowns.size, np.nan) if solved is None else solved, held
 
         def rates(time: float, scaled: Array) -> Array:
-            return np.asarray(algebra.evaluate(*complete(time, scaled))[0] / swing)
+            return np.asarray(algebra.evaluate(*complete(time, scaled))[0] / swing)[band.order]
 
-        def jacobian(time: float, scaled: Array) -> Array:
-            matrix = algebra.state_matrix(*complete(time, scaled))
-            return finite(matrix * swing / swing[:, None])
+        def jacobian(time: float, scaled: Array) -> Any:
+            matrix = algebra.state_matrix(*complete(time, scaled), sparse=True)
+            return band.arranged(finite(matrix * swing / swing[:, None]), packed=is_lsoda)
 
         def solver_from(time: float, scaled: Array, until: float) -> Any:
             first_step = max(_FIRST_STEP / self.scales.fastest, _LEAST_FIRST_STEP * time)
@@ -73,13 +76,14 @@ class Scipy(OdeSimulator):
                 rtol=tolerance,
                 atol=tolerance,
                 jac=jacobian,
+                **(band.widths if is_lsoda else {}),
             )
 
         times: list[float] = []
         interpolants: list[Callable[[Array], Array]] = []
         rows, trouble = [], ""
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            solver = solver_from(span[0], (start[:size] - origin) / swing, span[1])
+            solver = solver_from(span[0], ((start[:size] - origin) / swing)[band.order], span[1])
             while solver.t < span[1] and len(times) < STEPS_IN_A_SEGMENT:
                 before = solver.t, solver.y.copy()
                 if solver.status == "finished":
@@ -98,7 +102,7 @@ class Scipy(OdeSimulator):
                     break
                 times.append(solver.t)
                 rows.append(row)
-                interpolants.append(solver.dense_output())
+                interpolants.append(band.restored(solver.dense_output()))
                 if lines:
                     lines.record(
                         solver.t, lambda at: origin + swing * interpolants[-1](at).T, unknowns
@@ -131,11 +135,11 @@ class Scipy(OdeSimulator):
         return at
 
     def settle(self, point: OperatingPoint, disturbance: Array) -> Trajectory:
-        from scipy.optimize import root
-
         path = super().settle(point, disturbance)
         if point.states.size or not point.unknowns.size:
             return path
+        from scipy.optimize import root
+
         held = self.algebra.hold(point, disturbance)
         found = root(
             lambda unknowns: self.algebra.evaluate(point.states, unknowns, held)[1],
@@ -146,3 +150,7 @@ class Scipy(OdeSimulator):
             return path
         excess = self.algebra.excess(point, disturbance, point.states, found.x)
         return evolve(path, unknowns=found.x[None], excess=excess[None], peak=excess)
+
+    @cached_property
+    def _band(self) -> Band:
+        return Band(self.algebra)

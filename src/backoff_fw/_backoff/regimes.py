@@ -12,8 +12,8 @@ from backoff_fw._arrays import Array, finite, or_one
 from backoff_fw._models.compiled import Compiled
 from backoff_fw._models.conditions import COMPARISONS, RAMP, has_switches, ramp_argument
 from backoff_fw._models.instructions import Apply, nodes_of, replay
+from backoff_fw._models.matrices import solve_balanced
 from backoff_fw._models.model import Model
-from backoff_fw._models.roots import solve_balanced
 
 SLIDING = 0.5  # The side of a switch along which the plant slides. The others are 0 and 1.
 _MARGIN = 1e-7  # Of a gap's terms: a solver's error must not carry its answer over the switch.

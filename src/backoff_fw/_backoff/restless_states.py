@@ -86,7 +86,7 @@ def _is_only_counted(context: Context, row: int) -> bool:
 
 def _check_initial_values(context: Context, trials: list[Array]) -> None:
     """A state with `initial` that moves without any disturbance spoils the operating point."""
-    model, layout, algebra = context.model, context.model.layout, Algebra(context.model)
+    model, layout, algebra = context.model, context.model.layout, Algebra._of(context.model)
     for decisions in trials:
         with suppress(SimulationError):
             point = model.steady_states.at(model.steady_states.balanced(decisions))
@@ -117,10 +117,10 @@ def _moving(algebra: Algebra, point: OperatingPoint) -> tuple[Mask, Mask]:
     """The states whose rate is not zero, and those whose rate depends on themselves."""
     held = algebra.hold(point, algebra.layout.disturbances.nominal)
     rates = algebra.evaluate(point.states, point.unknowns, held)[0]
-    jacobian = finite(algebra.slopes(point.states, point.unknowns, held)[0])
+    jacobian = finite(algebra.slopes(point.states, point.unknowns, held, sparse=True)[0])
     terms = abs(jacobian) @ abs(np.r_[point.states, held])
     pinned = algebra.layout.states.stack("pinned") > 0
-    return pinned & (abs(rates) > _ROUNDING * terms), np.diag(jacobian) != 0
+    return pinned & (abs(rates) > _ROUNDING * terms), jacobian.diagonal() != 0
 
 
 def _integrals(context: Context, moving: Mask, point: OperatingPoint) -> Mask:
@@ -145,13 +145,11 @@ def _check_branch(context: Context, root: Array, passed_over: bool) -> None:
             "At the decisions' guesses the plant rests far from the states' guesses. The steady "
             "state that those describe was found at other decisions, and followed from there."
         )
-    _, by_root, by_decisions = steady.roots.evaluate(root, steady.start)
+    _, by_root, by_decisions = steady.roots._linearized(root, steady.start)
     guess, size = layout.states.nominal, layout.states.size
     # A state that has died out is held at zero by itself alone, whatever else changes.
-    ties = abs(by_root[:size]) * abs(steady.guess)
-    is_alone = ties.sum(axis=1) + abs(by_decisions[:size]) @ abs(steady.start) <= (
-        1 + _ROUNDING
-    ) * np.diag(ties)
+    ties = abs(by_root) @ abs(steady.guess) + abs(by_decisions) @ abs(steady.start)
+    is_alone = (ties <= (1 + _ROUNDING) * abs(by_root.diagonal() * steady.guess))[:size]
     is_dead = is_alone & (abs(root[:size]) < _ROUNDING * abs(guess)) & (not steady.roots.are_linear)
     if is_dead.any():
         context.warn(

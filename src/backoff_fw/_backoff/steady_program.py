@@ -7,7 +7,7 @@ import numpy as np
 
 from backoff_fw._arrays import Array, finite, or_one
 from backoff_fw._backoff.regimes import Regime
-from backoff_fw._models.compiled import Compiled
+from backoff_fw._models.matrices import Matrices
 from backoff_fw._models.model import Model
 from backoff_fw._models.steady import OperatingPoint
 
@@ -42,7 +42,7 @@ class SteadyProgram:
         cost = layout.sense * regime.objective
         stacked = ca.vertcat(regime.equations, cost, regime.excess)
         self._origin = np.concatenate([decisions, variables])
-        (jacobian,) = Compiled([symbols], [ca.jacobian(stacked, symbols)], (0,))(self._origin)
+        (jacobian,) = Matrices([symbols], [ca.jacobian(stacked, symbols)], (0,))(self._origin)
         jacobian = finite(jacobian)
         count, size = decisions.size, variables.size
         by_decisions = regime.jacobian(decisions)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -12,9 +13,11 @@ from backoff_fw._errors import SimulationError
 from backoff_fw._models.compiled import Compiled
 from backoff_fw._models.delays import DelaySystem
 from backoff_fw._models.jacobian import Jacobian
+from backoff_fw._models.matrices import dense
 from backoff_fw._models.memo import Memo
 from backoff_fw._models.model import Model
 from backoff_fw._models.roots import Roots
+from backoff_fw._models.spectrum import outer_eigenvalues
 from backoff_fw._models.steady import OperatingPoint, equation_key
 from backoff_fw._models.symbols import Values
 from backoff_fw._summary import show
@@ -33,6 +36,8 @@ class Algebra:
     Then `held` goes on with an offset for each line, then a weight. A line gives its offset plus
     its weight times its signal now, which counts in a step that is longer than the dead time. And
     the excess goes on with the `signals`.
+
+    With `sparse`, a large plant's Jacobians are SciPy's sparse arrays. A small one's stay dense.
     """
 
     def __init__(self, model: Model, *, opened: bool = False) -> None:
@@ -102,26 +107,39 @@ class Algebra:
             raise self.failure(point, disturbance, states, unknowns, 0, "")
         return excess
 
-    def slopes(self, states: Array, unknowns: Array, held: Array) -> tuple[Array, Array]:
+    def slopes(
+        self, states: Array, unknowns: Array, held: Array, *, sparse: bool = False
+    ) -> tuple[Any, Any]:
         """The Jacobians of the dynamics and of the excess, by the states and then `held`.
 
         The unknowns follow their equations.
         """
-        jacobian = self._jacobian(states, unknowns, held)
+        jacobian = self._jacobian(states, unknowns, held, sparse=sparse)
         return jacobian[: states.size], jacobian[states.size + unknowns.size :]
 
-    def unknowns_jacobian(self, states: Array, unknowns: Array, held: Array) -> Array:
+    def unknowns_jacobian(
+        self, states: Array, unknowns: Array, held: Array, *, sparse: bool = False
+    ) -> Any:
         """That of the unknowns, by the states and then `held`."""
-        return self._jacobian(states, unknowns, held)[states.size : states.size + unknowns.size]
+        jacobian = self._jacobian(states, unknowns, held, sparse=sparse)
+        return jacobian[states.size : states.size + unknowns.size]
 
-    def state_matrix(self, states: Array, unknowns: Array, held: Array) -> Array:
+    def state_matrix(
+        self, states: Array, unknowns: Array, held: Array, *, sparse: bool = False
+    ) -> Any:
         """The Jacobian of the dynamics by the states alone."""
-        return self._state_jacobian(states, unknowns, held)[: states.size]
+        jacobian = self._state_jacobian(states, unknowns, held, sparse=sparse)
+        return jacobian[: states.size] if unknowns.size else jacobian
 
-    def poles(self, states: Array, unknowns: Array, held: Array) -> Array:
-        """The eigenvalues there. With dead times, only those near instability are exact."""
+    def poles(self, states: Array, unknowns: Array, held: Array, *, sparse: bool = False) -> Array:
+        """The eigenvalues there. With dead times, only those near instability are exact.
+
+        With `sparse`, two negative numbers may stand for many that are proven stable: one that none
+        decays more slowly than, and one that none is faster than.
+        """
         if not (dead_times := self.layout.dead_times).any():
-            return np.asarray(np.linalg.eigvals(finite(self.state_matrix(states, unknowns, held))))
+            matrix = finite(self.state_matrix(states, unknowns, held, sparse=sparse))
+            return outer_eigenvalues(matrix) if sparse else np.asarray(np.linalg.eigvals(matrix))
         by_states, by_unknowns = map(finite, self._state_jacobian.partials(states, unknowns, held))
         return self._poles.get(
             by_states.tobytes() + by_unknowns.tobytes(),
@@ -140,7 +158,7 @@ class Algebra:
 
     def excess_terms(self, states: Array, unknowns: Array, held: Array) -> Array:
         """The size of what each constraint sums."""
-        by_free, by_unknowns = map(finite, self._jacobian.partials(states, unknowns, held))
+        by_free, by_unknowns = map(finite, self._jacobian.sparse_partials(states, unknowns, held))
         terms = abs(by_free) @ abs(np.r_[states, held]) + abs(by_unknowns) @ abs(unknowns)
         return np.asarray(terms[states.size + unknowns.size :])
 
@@ -174,12 +192,11 @@ class Algebra:
 
     def _jacobians_at_start(self, point: OperatingPoint, disturbance: Array) -> tuple[Array, Array]:
         unknowns, held = self.after_step(point, disturbance), self.hold(point, disturbance)
-        by_states, by_decisions, by_disturbances, by_rest = np.hsplit(
-            self.slopes(point.states, unknowns, held)[1],
-            np.cumsum([point.states.size, point.decisions.size, disturbance.size]),
-        )
-        by_rest[:, : point.states.size] += by_states
-        return by_decisions + by_rest @ self._model.steady_states.slope(point), by_disturbances
+        jacobian = self.slopes(point.states, unknowns, held, sparse=True)[1]
+        x, u, w = np.cumsum([point.states.size, point.decisions.size, disturbance.size])
+        moves = self._model.steady_states.slope(point)
+        through_rest = jacobian[:, :x] @ moves[:x] + jacobian[:, w:] @ moves
+        return dense(jacobian[:, x:u]) + through_rest, dense(jacobian[:, u:w])
 
     @cached_property
     def _roots(self) -> Roots:

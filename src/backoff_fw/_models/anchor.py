@@ -129,4 +129,4 @@ class AnchorSearch:
         return None if broken.any() else best
 
     def _broken(self, start: Array, decisions: Array) -> Mask:
-        return np.asarray(~np.isfinite(self._roots.evaluate(start, decisions)[0]))
+        return np.asarray(~np.isfinite(self._roots._linearized(start, decisions)[0]))

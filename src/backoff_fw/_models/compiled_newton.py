@@ -12,18 +12,19 @@ from backoff_fw._models.compiled import Compiled
 _MOST_VARIABLES, _MOST_INSTRUCTIONS = 12, 1000
 
 
-def compiled_newton(evaluate: Any, steps: int, rounding: float) -> Compiled | None:
-    """`(y, p) -> [y, is_root]`, for `evaluate` from `(y, p)` to equations and their two Jacobians.
+def compiled_newton(
+    arguments: list[Any], parts: list[Any], steps: int, rounding: float
+) -> Compiled | None:
+    """`(y, p) -> [y, is_root]`, where the `parts` are equations and their two Jacobians.
 
     A root meets each equation to the `rounding` of its terms. None for a system that is not small.
     """
-    size = evaluate.numel_in(0)
-    if not 0 < size <= _MOST_VARIABLES or evaluate.n_instructions() > _MOST_INSTRUCTIONS:
+    (y, p), (value, by_y, by_p) = arguments, parts
+    if not 0 < y.numel() <= _MOST_VARIABLES or ca.sprank(by_y) < y.numel():
         return None
-    if ca.sprank(evaluate.sparsity_out(1)) < size or evaluate.find_functions():
+    evaluate = ca.Function("parts", arguments, parts)
+    if evaluate.n_instructions() > _MOST_INSTRUCTIONS or evaluate.find_functions():
         return None
-    y, p = evaluate.sx_in()
-    value, by_y, by_p = evaluate(y, p)
     terms = ca.mtimes(ca.fabs(by_y), ca.fabs(y)) + ca.mtimes(ca.fabs(by_p), ca.fabs(p))
     is_root = ca.logic_all((ca.fabs(value) <= rounding * terms) * (terms < ca.inf))
     balance = ca.diag(1 / ca.sum2(ca.fabs(by_y)))

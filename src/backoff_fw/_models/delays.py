@@ -13,7 +13,7 @@ from attrs import frozen
 
 from backoff_fw._arrays import Array, Indices, finite, or_one
 from backoff_fw._errors import SimulationError
-from backoff_fw._models.roots import solve_balanced
+from backoff_fw._models.matrices import solve_balanced
 
 # An approximant of order n follows the phase up to about 2 n radians.
 _ORDERS = np.array([1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64, 96, 128, 192])

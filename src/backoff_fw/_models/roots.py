@@ -13,6 +13,7 @@ import numpy as np
 from backoff_fw._arrays import Array, Mask, finite, or_one
 from backoff_fw._models.compiled import Compiled
 from backoff_fw._models.compiled_newton import compiled_newton
+from backoff_fw._models.matrices import Matrices, dense, scaled, solve_balanced
 from backoff_fw._models.memo import Memo
 
 _SHORTEST_STRIDE = 1 / 128  # Of a path. What a shorter one cannot follow is a kink or a fold.
@@ -35,15 +36,6 @@ _SETTLING_ERROR = 1e-2  # Only the end of the path matters, and Newton's method 
 _SETTLING_STEPS = 300  # A plant that needs more at that error runs away or oscillates.
 
 
-def solve_balanced(matrix: Array, right: Array) -> Array:
-    """Solve a linear system whose rows differ in scale. A singular one gives NaN."""
-    rows = abs(matrix).max(axis=1, initial=1e-300)
-    try:
-        return np.linalg.solve(matrix / rows[:, None], (right.T / rows).T).astype(float)
-    except np.linalg.LinAlgError:
-        return np.full(right.shape, np.nan)
-
-
 class Roots:
     """Solves `equations(y, p) = 0` for `y`. `guess` gives the size that each element has.
 
@@ -54,12 +46,17 @@ class Roots:
         self, y: Any, p: Any, equations: Any, guess: Array, is_rate: Mask | None = None
     ) -> None:
         partials = [ca.jacobian(equations, y), ca.jacobian(equations, p)]
-        self.evaluate = Compiled([y, p], [equations, *partials], matrices=(1, 2))
+        self._form = [y, p], [equations, *partials]
+        self._linearized = Matrices(*self._form, matrices=(1, 2))
         self.are_linear = bool(not ca.depends_on(partials[0], y) and equations.is_smooth())
         """Whether there can be no second root."""
         self._size = or_one(abs(guess))
         self._jacobians = Memo[Array](_KEPT_JACOBIANS)
         self._is_rate = np.zeros(guess.size, bool) if is_rate is None else is_rate
+
+    def evaluate(self, y: Array, p: Array) -> list[Array]:
+        """The equations, and their Jacobians by `y` and by `p`."""
+        return list(map(dense, self._linearized(y, p)))
 
     def solve(self, y: Array, p: Array) -> Array | None:
         """A root near `y`, or None."""
@@ -72,7 +69,7 @@ class Roots:
     def jacobian(self, y: Array, p: Array) -> Array:
         """dy/dp at a root, by the implicit function theorem."""
         key = np.concatenate([y, p]).tobytes()
-        return -self._jacobians.get(key, lambda: solve_balanced(*self.evaluate(y, p)[1:]))
+        return -self._jacobians.get(key, lambda: solve_balanced(*self._linearized(y, p)[1:]))
 
     def follow(self, y: Array, start: Array, end: Array, *, jump: bool = True) -> Array | None:
         """The root at `end` on the branch that passes through the root `y` at `start`.
@@ -113,13 +110,23 @@ class Roots:
         pseudo-transient continuation (Kelley and Keyes, 1998).
         """
         from scipy.integrate import BDF
+        from scipy.sparse import csc_array, diags_array
 
-        def flow(at: Array, part: int) -> Array:
+        def flow(at: Array, part: int) -> Any:
             """The rates (part 0), or their Jacobian (part 1)."""
-            parts = self.evaluate(at, p)
-            return solve_balanced(np.diag(self._is_rate) - lag * finite(parts[1]), parts[part])
+            parts = self._linearized(at, p)
+            if not self._linearized.is_sparse:
+                return solve_balanced(np.diag(self._is_rate) - lag * finite(parts[1]), parts[part])
+            if self._is_rate.all():  # Nothing needs the lag, which would fill the Jacobian.
+                return parts[part]
+            mass = diags_array(1.0 * self._is_rate) - lag * finite(parts[1])
+            found = solve_balanced(mass, parts[part])
+            if not part:
+                return found
+            terms = abs(found) * self._size
+            return csc_array(found * (terms > _ROUNDING * terms.max(axis=1, keepdims=True)))
 
-        fastest = abs(finite(np.diag(self.evaluate(y, p)[1]))[self._is_rate]).max(initial=0)
+        fastest = abs(finite(self._linearized(y, p)[1].diagonal())[self._is_rate]).max(initial=0)
         lag = _RELAXATION / (fastest or 1)
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             if not np.isfinite(flow(y, 0)).all():
@@ -134,7 +141,7 @@ class Roots:
                 jac=lambda _, at: finite(flow(at, 1)),
                 first_step=_RELAXATION * lag,
             )
-            with suppress(ValueError):  # It ran away, beyond the range of numbers.
+            with suppress(ValueError, RuntimeError):  # It ran away, beyond the range of numbers.
                 for _ in range(_SETTLING_STEPS):
                     if solver.step() or solver.status != "running":
                         break
@@ -144,7 +151,7 @@ class Roots:
 
     def held_by(self, equations: Mask) -> Mask:
         """The variables that occur in any of some equations."""
-        rows, columns = self.evaluate.function.sparsity_out(1).get_triplet()
+        rows, columns = self._form[1][1].sparsity().get_triplet()
         return np.bincount(columns, equations[rows], equations.size) > 0
 
     def polish(self, y: Array, p: Array) -> Array | None:
@@ -157,18 +164,19 @@ class Roots:
 
     @cached_property
     def _newton(self) -> Compiled | None:
-        return compiled_newton(self.evaluate.function, _QUICK_STEPS, _ROUNDING)
+        return compiled_newton(*self._form, _QUICK_STEPS, _ROUNDING)
 
     @np.errstate(all="ignore")
     def _polish_by_pivots(self, y: Array, p: Array) -> Array | None:
         tiny_steps = 0
         for _ in range(_NEWTON_STEPS):
-            value, by_y, by_p = self.evaluate(y, p)
-            terms = abs(by_y) @ abs(y) + abs(by_p) @ abs(p)
+            value, by_y, by_p = self._linearized(y, p)
+            sizes = abs(by_y)
+            terms = sizes @ abs(y) + abs(by_p) @ abs(p)
             if np.all(abs(value) <= _ROUNDING * finite(terms)):
                 return y
             step = solve_balanced(by_y, value)
-            if not np.isfinite(step).all() or not np.isfinite(by_y).all():
+            if not np.isfinite(step).all() or not np.isfinite(sizes.sum()):
                 return None
             y = y - step
             tiny_steps += bool(np.all(abs(step) <= _TINY_STEP * np.maximum(self._size, abs(y))))
@@ -178,7 +186,7 @@ class Roots:
 
     def _root_at_hand(self, y: Array, p: Array) -> Array | None:
         """One so near that it is on no other branch. Just past a fold a plant lingers near none."""
-        value, by_y, _ = self.evaluate(y, p)
+        value, by_y, _ = self._linearized(y, p)
         reach = _OF_THE_SIZE * np.maximum(abs(y), _OF_THE_SIZE * self._size)
         root = self.polish(y, p) if np.all(abs(solve_balanced(by_y, value)) <= reach) else None
         return root if root is not None and np.all(abs(root - y) <= 2 * reach) else None
@@ -189,20 +197,20 @@ class Roots:
         That is on a steep switch, or at the end of a domain. Whole steps leap over a root there.
         """
         for _ in range(_EDGES):
-            value, by_y, _ = self.evaluate(y, p)
+            value, by_y, _ = self._linearized(y, p)
             step, size = solve_balanced(by_y, value), np.maximum(self._size, abs(y))
             if not np.isfinite(step).all():
                 return None
             short, long, share = 0.0, 1.0, 1.0
             for _ in range(_BISECTIONS):
                 miss = solve_balanced(
-                    by_y, self.evaluate(y - share * step, p)[0] - (1 - share) * value
+                    by_y, self._linearized(y - share * step, p)[0] - (1 - share) * value
                 )
                 holds = abs(miss / size).max() <= _OF_THE_MOVE * abs(step / size).max()
                 short, long = (share, long) if holds else (short, share)
                 if (share := (short + long) / 2) in (short, long):
                     break
-            is_inside = np.isfinite(self.evaluate(y - long * step, p)[0]).all()
+            is_inside = np.isfinite(self._linearized(y - long * step, p)[0]).all()
             y = y - (long if is_inside else short) * step
             if (root := self.polish(y, p)) is not None:
                 return root
@@ -211,17 +219,19 @@ class Roots:
     def _least_squares(self, y: Array, p: Array) -> Array:
         from scipy.optimize import least_squares
 
-        value, by_y, _ = self.evaluate(y, p)
+        value, by_y, _ = self._linearized(y, p)
         if not np.isfinite(value).all():
             return y
         rows = or_one(finite(abs(by_y) @ self._size) + abs(value))
 
-        def residuals(scaled: Array) -> Array:
-            return self.evaluate(scaled * self._size, p)[0] / rows
+        def residuals(shares: Array) -> Array:
+            return np.asarray(self._linearized(shares * self._size, p)[0] / rows)
 
-        def jacobian(scaled: Array) -> Array:
-            matrix = self.evaluate(scaled * self._size, p)[1] * self._size / rows[:, None]
-            return np.nan_to_num(matrix, nan=0, posinf=_STEEPEST, neginf=-_STEEPEST)
+        def jacobian(shares: Array) -> Any:
+            matrix = scaled(self._linearized(shares * self._size, p)[1], 1 / rows, self._size)
+            entries = matrix.data if self._linearized.is_sparse else matrix
+            np.nan_to_num(entries, copy=False, nan=0, posinf=_STEEPEST, neginf=-_STEEPEST)
+            return matrix
 
         found = least_squares(residuals, y / self._size, jacobian, **_LEAST_SQUARES)
         return np.asarray(found.x * self._size)

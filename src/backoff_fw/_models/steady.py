@@ -137,7 +137,7 @@ class SteadyStates:
         drifts = self._left @ root[size:]
         if not drifts.any():
             return drifts
-        by_rest, by_decisions = map(finite, self.roots.evaluate(root, decisions)[1:])
+        by_rest, by_decisions = map(finite, self.roots._linearized(root, decisions)[1:])
         terms = abs(by_rest[:size]) @ abs(root) + abs(by_decisions[:size]) @ abs(decisions)
         rounding = _DRIFT * terms + _SHARED_DRIFT * terms.max(initial=0) + 1e-300
         drifts = np.where(abs(drifts) > rounding, drifts, 0)

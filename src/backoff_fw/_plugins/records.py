@@ -135,7 +135,7 @@ class ClosedLoop:
 class Stability:
     """A verdict, what it rests on in words, and the evidence as result keys.
 
-    `growth_rate` is that of the fastest-growing mode, where the analyzer knows one.
+    `growth_rate` is that of the fastest-growing mode, or a bound above it, where that is known.
     """
 
     verdict: Verdict

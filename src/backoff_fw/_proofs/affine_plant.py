@@ -12,7 +12,7 @@ from attrs import frozen
 from backoff_fw._arrays import Array, Indices, Mask, flat, or_one
 from backoff_fw._models.instructions import Apply, replay
 from backoff_fw._models.integrators import left_null_space
-from backoff_fw._models.roots import solve_balanced
+from backoff_fw._models.matrices import solve_balanced
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
 from backoff_fw._proofs.fixed_plant import condition, is_polynomial

@@ -9,8 +9,8 @@ import numpy as np
 
 from backoff_fw._arrays import Array
 from backoff_fw._models.instructions import Apply, operations, replay
+from backoff_fw._models.matrices import solve_balanced
 from backoff_fw._models.model import Model
-from backoff_fw._models.roots import solve_balanced
 from backoff_fw._models.steady import OperatingPoint
 
 _ARITHMETIC = {
