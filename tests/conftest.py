@@ -5,6 +5,7 @@ import pytest
 from hypothesis import settings
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("BACKOFF_FW_THREADS", "1")  # The tests already run on every core.
 # A run in the background inherits an ignored Ctrl-C, and so would the commands that tests stop.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from backoff_fw.api import Array, Compiled, finite
-from backoff_fw_direct.peaks import refine
+from backoff_fw_direct.peaks import by_column, refine
 
 OfTime: TypeAlias = Callable[[Array], Array]
 
@@ -106,4 +106,4 @@ def _near_misses(time: Array, arguments: Array, least: Array, between: OfTime) -
     def either_way(times: Array) -> Array:
         return np.hstack([found := between(times), -found])
 
-    return np.unique(refine(time[steps], time[steps + 2], rows, either_way, errors)[0])
+    return np.unique(refine(time[steps], time[steps + 2], rows, by_column(either_way), errors)[0])

@@ -1,8 +1,7 @@
 """Dense output for a BDF integrator: Lagrange's polynomial through its nearest steps."""
 
-from collections.abc import Callable
-
 import numpy as np
+from attrs import frozen
 
 from backoff_fw.api import Array, Indices, Mask
 
@@ -11,10 +10,25 @@ _LEAST_GAP = 0.25  # Of the step: a cluster of shorter ones would magnify their 
 _MOST_SKIPPED = 3  # A larger cluster marks a kink, which no polynomial may reach across.
 
 
-def lagrange_interpolant(time: Array, values: Array) -> Callable[[Array], Array]:
-    """A function from times to rows of values."""
+@frozen(eq=False)
+class LagrangeInterpolant:
+    """A function from times to rows of `values`."""
 
-    def interpolate(at: Array) -> Array:
+    time: Array
+    values: Array
+
+    def __call__(self, at: Array) -> Array:
+        nodes, weights = self._weights(at)
+        return np.asarray(np.einsum("tn,tnv->tv", weights, self.values[nodes]))
+
+    def by_column(self, at: Array, columns: Indices) -> Array:
+        """Each of the `columns` alone, at its own row of times."""
+        nodes, weights = self._weights(at.ravel())
+        values = self.values[nodes, columns.repeat(at.shape[1])[:, None]]
+        return np.asarray(np.vecdot(weights, values)).reshape(at.shape)
+
+    def _weights(self, at: Array) -> tuple[Indices, Array]:
+        time = self.time
         steps, which = np.unique(
             np.clip(np.searchsorted(time, at) - 1, 0, len(time) - 2), return_inverse=True
         )
@@ -26,9 +40,7 @@ def lagrange_interpolant(time: Array, values: Array) -> Callable[[Array], Array]
         factors = ((at - start[which]) / length[which])[:, None] - places[which]
         weights = np.where(others[which], factors[:, None, :], 1).prod(axis=2)
         weights *= np.divide(usable, gaps, out=np.zeros(gaps.shape), where=usable)[which]
-        return np.asarray(np.einsum("tn,tnv->tv", weights, values[nodes[which]]))
-
-    return interpolate
+        return nodes[which], weights
 
 
 def _nodes(time: Array, steps: Indices) -> tuple[Indices, Mask]:

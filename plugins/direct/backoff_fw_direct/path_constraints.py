@@ -5,7 +5,7 @@ import math
 import casadi as ca
 import numpy as np
 
-from backoff_fw.api import Algebra, Array, Compiled
+from backoff_fw.api import Algebra, Array
 from backoff_fw_direct.crossings import Batched, Crossings, OfTime
 from backoff_fw_direct.kinks import kink_arguments
 
@@ -24,8 +24,6 @@ class PathConstraints:
         variables, excess = ca.vertcat(algebra.states, algebra.unknowns), algebra.values.excess
         jacobian = ca.jacobian(excess, variables)
         self.are_affine = bool(excess.is_smooth() and not ca.depends_on(jacobian, variables))
-        if self.are_affine:
-            self._function = Compiled([variables, algebra.held], [excess, jacobian], (1,))
         self.have_jumps, symbols = not excess.is_smooth(), (variables, algebra.held)
         self._many = Batched(symbols, excess)
         disturbances = algebra.held[algebra.layout.decisions.size :, 0]  # They move on a ramp.
@@ -33,9 +31,6 @@ class PathConstraints:
         self._kinks = Crossings(symbols, kink_arguments(excess, moving)[0])
 
     def __call__(self, values: Array, held: Array) -> Array:
-        if self.are_affine and held.ndim == 1:
-            at_first, jacobian = self._function(values[0], held)
-            return np.asarray(at_first + (values - values[0]) @ jacobian.T)
         return self._many(values, held)
 
     def kink_times(self, time: Array, values: Array, held_at: OfTime, dense: OfTime) -> Array:

@@ -53,18 +53,20 @@ class PeakFunction:
 
     def run(self, shares: Array) -> int:
         """The place of a sample in `shares` and `peaks`. It is simulated unless it has been."""
-        shares = self.inside(shares)
-        key = (shares + 0.0).tobytes()
-        if key not in self._places:
-            response = self.simulator.respond(self.point, self.disturbance(shares))
-            self._places[key] = len(self.shares)
-            self.shares.append(shares.astype(float))
-            self.peaks.append(response.peak)
-            self._times.append(response.peak_time)
-        return self._places[key]
+        return self.run_all([shares])[0]
 
     def run_all(self, many: Iterable[Array]) -> list[int]:
-        return [self.run(shares) for shares in many]
+        """Those that are new are simulated in one batch."""
+        wanted = [self.inside(shares) + 0.0 for shares in many]
+        new = {key: s for s in wanted if (key := s.tobytes()) not in self._places}
+        if new:
+            disturbances = [self.disturbance(shares) for shares in new.values()]
+            peaks, times = self.simulator.peaks(self.point, disturbances)
+            self._places |= {key: place for place, key in enumerate(new, len(self.shares))}
+            self.shares += new.values()
+            self.peaks += list(peaks)
+            self._times += list(times)
+        return [self._places[shares.tobytes()] for shares in wanted]
 
     def gradient(self, place: int, row: int) -> Array:
         if (place, row) not in self._gradients:

@@ -1,11 +1,16 @@
 """The peak of each constraint, found between an integrator's own steps."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 
 from backoff_fw.api import Array, Indices
 
+ByColumn: TypeAlias = Callable[[Array, Indices], Array]
+"""Takes a row of times for each of some columns, and gives that column's values at them."""
+
+_COLUMNS_AT_ONCE = 32  # Where all are worked out at the times of each, memory sets this limit.
 _SAMPLES = 17  # Each grid is eight times finer than the last.
 _REFINEMENTS = 17  # A smooth peak needs three or four. A cusp may need every digit of the time.
 _MAX_MAXIMA = 6  # Refined for each constraint. The parabolas rank them well enough.
@@ -13,7 +18,7 @@ _SIGNIFICANT = 3  # Times the noise, by which a maximum must stand above the fin
 
 
 def find_peaks(
-    time: Array, excess: Array, excess_at: Callable[[Array], Array] | None, noise: float
+    time: Array, excess: Array, excess_at: ByColumn | None, noise: float
 ) -> tuple[Array, Array]:
     """The largest excess of each column, and its time.
 
@@ -53,13 +58,27 @@ def find_peaks(
     return peak, peak_time
 
 
+def by_column(whole_rows: Callable[[Array], Array]) -> ByColumn:
+    """From a function that gives all columns at any times."""
+
+    def picked(times: Array, columns: Indices) -> Array:
+        values = whole_rows(times.ravel()).reshape(*times.shape, -1)
+        return values[np.arange(columns.size), :, columns]
+
+    def in_blocks(times: Array, columns: Indices) -> Array:
+        cuts = range(_COLUMNS_AT_ONCE, columns.size, _COLUMNS_AT_ONCE)
+        return np.vstack([*map(picked, np.split(times, cuts), np.split(columns, cuts))])
+
+    return in_blocks
+
+
 def refine(
-    early: Array, late: Array, rows: Indices, excess_at: Callable[[Array], Array], error: Array
+    early: Array, late: Array, rows: Indices, excess_at: ByColumn, error: Array
 ) -> tuple[Array, Array]:
     each = np.arange(rows.size)
     for _ in range(_REFINEMENTS):
         times = np.linspace(early, late, _SAMPLES).T
-        values = excess_at(times.ravel()).reshape(rows.size, _SAMPLES, -1)[each, :, rows]
+        values = excess_at(times, rows)
         best = np.argmax(np.nan_to_num(values, nan=-np.inf), axis=1)
         beside = np.clip([best - 1, best + 1], 0, _SAMPLES - 1)
         early, late = times[each, beside]

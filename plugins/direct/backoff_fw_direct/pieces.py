@@ -9,8 +9,9 @@ from attrs import evolve, frozen
 
 from backoff_fw.api import Array, Signal, Trajectory
 from backoff_fw_direct.crossings import JUST_BEFORE, OfTime
+from backoff_fw_direct.interpolation import LagrangeInterpolant
 from backoff_fw_direct.path_constraints import PathConstraints, with_samples
-from backoff_fw_direct.peaks import find_peaks
+from backoff_fw_direct.peaks import by_column, find_peaks
 from backoff_fw_direct.response import Response
 
 _MAY_PEAK = 0.2  # Of a constraint's range: far more than it can rise between two steps.
@@ -72,7 +73,11 @@ class Piece:
             time, excess = np.insert(time, -1, late), np.insert(excess, -1, excess_at(late), axis=0)
         # A jump that leaves a dead time would throw a parabola off.
         is_quick = is_rough and (is_cut or not self.is_sampled) and not self.response.past
-        return self._with(*find_peaks(time, excess, None if is_quick else excess_at, noise))
+        between = by_column(excess_at)
+        if isinstance(self.dense, LagrangeInterpolant) and not self.is_sampled:
+            # An affine limit follows the same polynomials, so it needs none of the states.
+            between = LagrangeInterpolant(self.time, self.excess).by_column
+        return self._with(*find_peaks(time, excess, None if is_quick else between, noise))
 
     def _with(self, peak: Array, peak_time: Array) -> Trajectory:
         states, unknowns = np.hsplit(self.values, [self.response.point.states.size])

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from contextlib import suppress
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
@@ -16,14 +18,16 @@ from backoff_fw.api import (
     SimulationError,
     Trajectory,
 )
+from backoff_fw_direct.batches import side_by_side
 from backoff_fw_direct.pieces import Piece, joined, straight_pieces
 from backoff_fw_direct.response import Response
+from backoff_fw_direct.scales import PlantScales
 
 if TYPE_CHECKING:
     from backoff_fw_direct.ode_simulator import OdeSimulator
 
 _GLOBAL_ERROR = 10  # In tolerances, which bound only the error of one step.
-_REMEMBERED = 8  # Costly responses. Each is asked for again, for its gradient or as a start.
+_REMEMBERED = 8  # Responses. Many a one is asked for again, for its gradient or as a start.
 
 
 class Scenarios:
@@ -38,6 +42,7 @@ class Scenarios:
         self._has_ramps = has_states and bool(np.isfinite(self._box.max_rate).any())
         self._settled = lru_cache(maxsize=_REMEMBERED)(self._settle_under)
         self._remembered = lru_cache(maxsize=_REMEMBERED)(self._respond_to_bytes)
+        self._ahead: dict[tuple[OperatingPoint, bytes], Trajectory | SimulationError] = {}
 
     def is_plain_step(self, scenario: Array) -> bool:
         """Whether it is one jump from the operating point."""
@@ -51,14 +56,32 @@ class Scenarios:
         return not (self.is_plain_step(scenario) or self.is_ramp(scenario))
 
     def respond(self, point: OperatingPoint, scenario: Array) -> Trajectory:
-        if scenario.ndim == 1 and not self._owner.has_delays:
-            return self._respond(point, scenario)
-        return self._remembered(point, np.asarray(scenario, float).tobytes(), scenario.shape)
+        return self._remembered(point, _bytes(scenario), scenario.shape)
+
+    def run_ahead(self, point: OperatingPoint, scenarios: Sequence[Array]) -> None:
+        """On several threads, up to the first failure, for `respond` to hand out in its order.
+
+        So whatever follows from a failure is the same for any number of threads.
+        """
+
+        def run(scenario: Array) -> None:
+            try:
+                self._ahead[point, _bytes(scenario)] = self._respond(point, scenario)
+            except SimulationError as error:
+                self._ahead[point, _bytes(scenario)] = error
+                raise
+
+        self._ahead = {}
+        with suppress(SimulationError):
+            side_by_side(run, scenarios, self._owner.context.threads)
 
     def _respond_to_bytes(
         self, point: OperatingPoint, data: bytes, shape: tuple[int, ...]
     ) -> Trajectory:
-        return self._respond(point, np.frombuffer(data).reshape(shape))
+        found = self._ahead.pop((point, data), None)
+        if isinstance(found, SimulationError):
+            raise found
+        return found or self._respond(point, np.frombuffer(data).reshape(shape).copy())
 
     def _respond(self, point: OperatingPoint, scenario: Array) -> Trajectory:
         """An integrator must start afresh at each jump and corner, and as a jump leaves a line."""
@@ -93,22 +116,28 @@ class Scenarios:
         if np.array_equal(constants, rest.disturbance):
             return rest
         try:
-            start = self._settled(point, tuple(constants))
+            start = self._settled(point, tuple(constants), self._owner.scales)
         except SimulationError as error:
             error.disturbance = scenario
             raise
         return evolve(self._owner.at_rest(point, scenario, start), disturbance=constants)
 
-    def _settle_under(self, point: OperatingPoint, constants: tuple[float, ...]) -> Array:
+    def _settle_under(
+        self, point: OperatingPoint, constants: tuple[float, ...], scales: PlantScales
+    ) -> Array:
         """The disturbances creep to their values, so that the plant keeps to its branch."""
-        owner, goal, end = self._owner, np.array(constants), self._owner.scales.end
+        owner, goal, end = self._owner, np.array(constants), scales.end
         ramp = owner.at_rest(point, goal)
         ramp = evolve(ramp, slope=(goal - ramp.disturbance) / end, began=-3 * end)
         level = ramp.then(owner.integrate_until(ramp, end, False).values[-1], end, goal)
         path = owner.follow(level, end).path(owner.constraints, 0, is_rough=True)
-        restless = level.with_ending(path, owner.scales, beyond_horizon=True).restless
+        restless = level.with_ending(path, scales, beyond_horizon=True).restless
         # A clock or a totaliser never settles. It starts as it would without the constants.
         is_restless = np.isin(owner.model.layout.states.labels, restless)
         states = np.where(is_restless, point.states, path.states[-1])
         unknowns = owner.algebra.solve(states, path.unknowns[-1], level.held)
         return np.concatenate([states, path.unknowns[-1] if unknowns is None else unknowns])
+
+
+def _bytes(scenario: Array) -> bytes:
+    return np.asarray(scenario, float).tobytes()

@@ -150,11 +150,11 @@ class Gradient(WorstCaseSearcher):
         spreads = np.ptp(peaks, axis=0)
         tightest = np.argsort(-peaks.max(axis=0) / np.where(spreads > 0, spreads, np.inf))
         worst = list(dict.fromkeys(peaks.argmax(axis=0)[tightest]))[:_MAX_KINK_STARTS]
-        return [
-            function.run(shares)
+        return function.run_all(
+            shares
             for place in worst
             for shares in kinks.hidden_places(samples, samples[place], self._rng)
-        ]
+        )
 
     def _sample(self, function: PeakFunction) -> list[int]:
         """Run the corners that matter and a Latin hypercube. Returns the places of the latter."""
@@ -168,13 +168,9 @@ class Gradient(WorstCaseSearcher):
             function.run_all(cube.corners())
         elif self.options.corners:
             # One factor at a time: each end alone tells which way it pushes each constraint.
-            effects = []
-            for index in range(size):
-                low, high = function.run_all(
-                    np.where(np.arange(size) == index, end, cube.nominal) for end in (0, 1)
-                )
-                effects.append(function.peaks[high] - function.peaks[low])
-            function.run_all(np.transpose(effects) > 0)
+            alone = [np.where(one, end, cube.nominal) for one in np.eye(size) for end in (0, 1)]
+            peaks = np.array([function.peaks[place] for place in function.run_all(alone)])
+            function.run_all((peaks[1::2] > peaks[::2]).T)
         return function.run_all(cube.latin_hypercube(self._rng, count))
 
     def _multistart(

@@ -120,12 +120,14 @@ class _StepVerifier:
         self._screen([box.nominal, *steps, *corners, *box.latin_hypercube(self._rng, self._inside)])
         scales = excess_scales(context.simulator.algebra, point, np.ptp(self._peaks, axis=0))
         shares = np.max(self._peaks, axis=0) / scales
-        tightest = [row for row in np.argsort(-shares) if np.ptp(self._peaks, axis=0)[row] > 0]
+        spreads = np.ptp(self._peaks, axis=0)
+        tightest = [row for row in np.argsort(-shares) if spreads[row] > 0]
         scanned = [row for row in tightest if shares[row] > -NEARLY_BINDING] or tightest[:1]
-        for centre in distinct([self._worst_tried(row) for row in scanned])[:_MAX_SCANNED]:
+        worst = self._worst_tried()
+        for centre in distinct([worst[row] for row in scanned])[:_MAX_SCANNED]:
             self._screen(self._lines_through(centre))
         context.progress("Verifying: a fresh search for the worst cases")
-        starts = distinct([*known, *map(self._worst_tried, range(scales.size))])
+        starts = distinct([*known, *self._worst_tried()])
         signals, worst_signals = self._try_signals()
         cases = list(context.searcher.search(point, self._box, [*starts, *worst_signals]))
         responses, gap = self._repeat(cases, scales)
@@ -184,9 +186,10 @@ class _StepVerifier:
         return list(self._box.nearest(np.array(points))) if self._box.uncertainty else points
 
     def _screen(self, disturbances: list[Array]) -> None:
-        for disturbance in distinct(disturbances):
+        disturbances = distinct(disturbances)
+        responses = self._context.simulator.rough.responses(self._point, disturbances)
+        for disturbance, response in zip(disturbances, responses, strict=True):
             self._context.progress(f"Verifying: scenario {len(self._tried) + 1}")
-            response = self._context.simulator.rough.respond(self._point, disturbance)
             self._tried.append(disturbance)
             self._peaks.append(response.peak)
             if response.ending != "oscillating":
@@ -196,8 +199,9 @@ class _StepVerifier:
                 self._oscillations += 1
                 self._note_ending(self._context.simulator.respond(self._point, disturbance))
 
-    def _worst_tried(self, row: int) -> Array:
-        return self._tried[int(np.argmax([peaks[row] for peaks in self._peaks]))]
+    def _worst_tried(self) -> list[Array]:
+        """For each constraint."""
+        return [self._tried[place] for place in np.argmax(self._peaks, axis=0)]
 
     def _repeat(self, cases: list[WorstCase], scales: Array) -> tuple[dict[int, Trajectory], float]:
         """Run the tightest cases on the second simulator, and keep the worse of the two."""

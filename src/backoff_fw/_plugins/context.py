@@ -28,6 +28,7 @@ from backoff_fw._study.key_log import KeyLog
 from backoff_fw._study.schema import TableReader
 from backoff_fw._study.settings import Settings
 from backoff_fw._study.study import with_parents
+from backoff_fw._threads import thread_count
 
 if TYPE_CHECKING:
     from backoff_fw._models.steady import OperatingPoint
@@ -77,6 +78,7 @@ class Run:
     """Whether the question is one on the side, whose points do not answer the study."""
     export: MpsExport | None = None
     started: float = Factory(time.monotonic)
+    threads: int = Factory(thread_count)
     warnings: list[str] = Factory(list)
     unused: dict[str, list[str]] = Factory(dict)
     """The keys that have no part in the answer, under the sentence that says why."""
@@ -133,6 +135,8 @@ class Context:
         """What the optimizer has chosen for all that `[controller]` leaves open."""
         self.counts = run.counts
         """Tallies of work, such as simulations. They go into the result's provenance."""
+        self.threads = run.threads
+        """How many threads a part may keep busy. No answer may depend on it."""
 
     @cached_property
     def _method(self) -> Method:

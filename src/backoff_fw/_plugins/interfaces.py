@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -106,13 +106,22 @@ class Simulator(Part):
             return self.simulate(point, disturbance)
         return self.settle(point, disturbance)
 
-    def peaks(self, point: OperatingPoint, disturbances: Sequence[Array]) -> tuple[Array, Array]:
-        """`peak` and `peak_time` of the response to each disturbance, a row for each.
+    def responses(
+        self, point: OperatingPoint, disturbances: Sequence[Array]
+    ) -> Iterator[Trajectory]:
+        """`respond` to each disturbance, in order. The first that fails ends the batch.
 
-        A simulator that is quicker at many responses than at one after another replaces this.
+        A simulator that can run them side by side, on `context.threads`, replaces this.
         """
-        paths = [self.respond(point, disturbance) for disturbance in disturbances]
-        return np.array([path.peak for path in paths]), np.array([path.peak_time for path in paths])
+        return (self.respond(point, disturbance) for disturbance in disturbances)
+
+    def peaks(self, point: OperatingPoint, disturbances: Sequence[Array]) -> tuple[Array, Array]:
+        """`peak` and `peak_time` of the `responses`, a row for each.
+
+        A simulator that is quicker without whole trajectories replaces this.
+        """
+        found = [(path.peak, path.peak_time) for path in self.responses(point, disturbances)]
+        return np.array([peak for peak, _ in found]), np.array([time for _, time in found])
 
     def gradient(
         self, point: OperatingPoint, disturbance: Array, constraint: int, time: float

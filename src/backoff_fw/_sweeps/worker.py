@@ -14,6 +14,7 @@ from backoff_fw._plugins.registry import Registry
 from backoff_fw._result import Result
 from backoff_fw._run import run
 from backoff_fw._study.study import Study
+from backoff_fw._threads import sharing_the_cores
 
 CaseOutcome: TypeAlias = Result | str
 """A case's result, or why it has none."""
@@ -36,6 +37,6 @@ def run_packed_case(packed: bytes, wanted_version: str) -> CaseOutcome:
     """A worker's task. The case comes packed, so that the scheduler need not understand it."""
     if (own := version("backoff-fw")) != wanted_version:
         return f"A worker has backoff-fw {own}, not {wanted_version}. Install the same on each."
-    with _ONE_AT_A_TIME:
+    with _ONE_AT_A_TIME, sharing_the_cores():
         study, registry = pickle.loads(packed)
         return run_case(study, registry or Registry())
