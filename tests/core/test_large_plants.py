@@ -131,3 +131,14 @@ def test_the_band_holds_the_whole_jacobian():
     assert offsets.size <= 5
     assert unpacked.toarray() == pytest.approx(matrix[band.order][:, band.order])
     assert band.arranged(matrix, packed=False).toarray() == pytest.approx(unpacked.toarray())
+
+
+@pytest.mark.parametrize(("source", "is_stable"), [("w", True), ("w - 5*y", False)])
+def test_only_a_dead_time_in_a_loop_adds_modes(source, is_stable):
+    states = {"y": {"guess": 0, "rate": "u + late - y"}}
+    unknowns = {"late": {"guess": 0, "equation": f"late == delay({source}, 2)"}}
+    model = check(ode_study(states=states, unknowns=unknowns)).model
+    point = model.steady_states.at(np.ones(1))
+    held = Algebra.hold(point, np.zeros(1))
+    poles = Algebra(model).poles(point.states, point.unknowns, held, sparse=True)
+    assert poles.tolist() == [-1] if is_stable else poles.real.max() > 0

@@ -10,7 +10,7 @@ import numpy as np
 
 from backoff_fw._arrays import Array, finite, or_one
 from backoff_fw._models.compiled import Compiled
-from backoff_fw._models.conditions import COMPARISONS, RAMP, has_switches, ramp_argument
+from backoff_fw._models.conditions import COMPARISONS, RAMP, ramp_argument
 from backoff_fw._models.instructions import Apply, nodes_of, replay
 from backoff_fw._models.matrices import solve_balanced
 from backoff_fw._models.model import Model
@@ -37,7 +37,7 @@ class Regime:
         self.lower = self.upper = self.sizes = self._near = np.zeros(0)
         self._steady, self._symbols = steady, [steady.variables, steady.decisions]
         self._values: list[Any] = []
-        if has_switches(model.equations):
+        if model._has_switches:
             self._hold(model, decisions)
 
     def solve(self, decisions: Array) -> Array:

@@ -40,10 +40,17 @@ class SteadyProgram:
         self.widths: Array = layout.decisions.natural_steps(decisions)
         symbols = ca.vertcat(steady.decisions, regime.variables)
         cost = layout.sense * regime.objective
-        stacked = ca.vertcat(regime.equations, cost, regime.excess)
         self._origin = np.concatenate([decisions, variables])
-        (jacobian,) = Matrices([symbols], [ca.jacobian(stacked, symbols)], (0,))(self._origin)
-        jacobian = finite(jacobian)
+        # Without switches there is one regime, whose derivatives serve every program.
+        kept = {} if model._has_switches else vars(model)
+        if "_steady_program" not in kept:
+            columns = [regime.equations, cost, regime.excess]
+            kept["_steady_program"] = (
+                ca.Function("steady", [symbols], columns),
+                Matrices([symbols], [ca.jacobian(ca.vertcat(*columns), symbols)], (0,)),
+            )
+        function, linearized = kept["_steady_program"]
+        jacobian = finite(linearized(self._origin)[0])
         count, size = decisions.size, variables.size
         by_decisions = regime.jacobian(decisions)
         sizes = np.maximum(abs(variables), np.r_[abs(steady.guess), regime.sizes])
@@ -56,8 +63,7 @@ class SteadyProgram:
         self.excess_spans: Array = spans[1:]
         self.excess_terms: Array = terms[size + 1 :]
         self.x = ca.SX.sym("x", count + size)
-        scaled = ca.Function("steady", [symbols], [regime.equations, cost, regime.excess])
-        balances, cost, self.excess = scaled(self._origin + self._scales * self.x)
+        balances, cost, self.excess = function(self._origin + self._scales * self.x)
         self.balances = balances / _usable(terms[:size])
         self.cost = cost / self.cost_scale
 

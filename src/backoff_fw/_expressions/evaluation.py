@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import operator
 from collections.abc import Callable, Mapping
 from itertools import pairwise
 from typing import Any, TypeAlias
@@ -27,13 +26,8 @@ from backoff_fw._expressions.piecewise import (
 
 MAX_JOINED = 5000  # Elements. Definitions that each join the last twice would exhaust the memory.
 
-_OPERATORS = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "**": operator.pow,
-}
+# By code, as Python's operators spend most of their time on finding out CasADi's types.
+_OPERATORS = {"+": ca.OP_ADD, "-": ca.OP_SUB, "*": ca.OP_MUL, "/": ca.OP_DIV, "**": ca.OP_POW}
 _OF_ONE = {
     "exp": ca.exp,
     "log": ca.log,
@@ -91,7 +85,7 @@ def evaluate(node: Node, values: Mapping[str, Any], in_time: InTime, is_taken: b
         for sign, operand in zip(node.signs, operands[1:], strict=True):
             if sign == "/" and is_taken and operand.is_zero():
                 raise ExpressionError("divides by zero. Check its parameters.")
-            value = _OPERATORS[sign](value, operand)
+            value = ca.SX.binary(_OPERATORS[sign], value, operand)
         return finite(value)
     return _subscript(*operands)
 
@@ -113,7 +107,7 @@ def check_sizes(operands: list[Any]) -> None:
 
 
 def _finite(value: Any) -> Any:
-    if value.is_constant() and not ca.DM(value).is_regular():
+    if value.is_constant() and not value.is_regular():
         raise ExpressionError("has a constant part that is NaN or infinity. Check its figures.")
     return value
 

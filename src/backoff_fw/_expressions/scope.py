@@ -212,7 +212,7 @@ class Scope:
         if callable(expression):
             return [self._embed(expression)], ()
         trees, relations = parse(str(expression))
-        unknown = sorted(names - self._values.keys())
+        unknown = sorted(name for name in names if name not in self._values)
         if len(unknown) > 1:
             self._refuse_names(unknown)
         in_time: InTime = {"steady": self._steady, "delay": self._delay, "note": self._note}
@@ -292,7 +292,8 @@ class Scope:
         alone = {tree.text for tree in trees if tree.kind == "name"}
         layout = self.layout
         groups = (layout.states, layout.unknowns, layout.outputs, layout.decisions, layout.inputs)
-        return next((v.unit for group in groups for v in group if v.name in alone), "")
+        holding = (group for group in groups if not group.spans.keys().isdisjoint(alone))
+        return next((v.unit for group in holding for v in group if v.name in alone), "")
 
 
 def _sized(value: Any, size: int | None) -> Any:

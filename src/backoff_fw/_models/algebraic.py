@@ -137,7 +137,8 @@ class Algebra:
         With `sparse`, two negative numbers may stand for many that are proven stable: one that none
         decays more slowly than, and one that none is faster than.
         """
-        if not (dead_times := self.layout.dead_times).any():
+        dead_times = self.layout.dead_times
+        if not dead_times.any() or (sparse and not self._has_delayed_loop):
             matrix = finite(self.state_matrix(states, unknowns, held, sparse=sparse))
             return outer_eigenvalues(matrix) if sparse else np.asarray(np.linalg.eigvals(matrix))
         by_states, by_unknowns = map(finite, self._state_jacobian.partials(states, unknowns, held))
@@ -197,6 +198,17 @@ class Algebra:
         moves = self._model.steady_states.slope(point)
         through_rest = jacobian[:, :x] @ moves[:x] + jacobian[:, w:] @ moves
         return dense(jacobian[:, x:u]) + through_rest, dense(jacobian[:, u:w])
+
+    @cached_property
+    def _has_delayed_loop(self) -> bool:
+        """A dead time in no loop is a block of its own in the block triangular form: no mode."""
+        rows = ca.vertcat(self.values.dynamics, self.values.residuals)
+        pattern = ca.jacobian_sparsity(rows, ca.vertcat(self.states, self.unknowns))
+        pattern += ca.Sparsity.diag(rows.numel())
+        _, _, order, _, starts, *_ = pattern.btf()
+        alone = np.array(order)[np.array(starts[:-1])[np.diff(starts) == 1]]
+        lines = self.states.numel() + np.flatnonzero(self.layout.dead_times)
+        return not np.isin(lines, alone).all()
 
     @cached_property
     def _roots(self) -> Roots:

@@ -12,7 +12,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from backoff_fw._arrays import Array, largest
+from backoff_fw._arrays import Array
 from backoff_fw._models.compiled import Compiled
 
 _MOST_DENSE_ROWS = 120  # Up to here SciPy's cost for each call outweighs the zeros' cost.
@@ -70,10 +70,10 @@ def solve_balanced(matrix: Any, right: Any) -> Array:
     if not isinstance(matrix, np.ndarray):
         return factorized(matrix)(dense(right))
     rows = abs(matrix).max(axis=1, initial=1e-300)
-    try:
-        return np.linalg.solve(matrix / rows[:, None], (right.T / rows).T).astype(float)
-    except np.linalg.LinAlgError:
-        return np.full(right.shape, np.nan)
+    if np.isfinite(rows).all():
+        with suppress(np.linalg.LinAlgError):
+            return np.asarray(np.linalg.solve(matrix / rows[:, None], (right.T / rows).T), float)
+    return np.full(right.shape, np.nan)
 
 
 def factorized(matrix: Any) -> Callable[[Array], Array]:
@@ -81,11 +81,13 @@ def factorized(matrix: Any) -> Callable[[Array], Array]:
     from scipy.sparse.csgraph import structural_rank
     from scipy.sparse.linalg import splu
 
-    rows = 1 / np.maximum(largest(abs(matrix), 1), 1e-300)
-    balanced = scaled(matrix, rows)
+    matrix, rows = matrix.tocsc(copy=True), np.full(matrix.shape[0], 1e-300)
+    np.maximum.at(rows, matrix.indices, abs(matrix.data))
+    matrix.data /= rows[matrix.indices]
     # SuperLU is not safe on a matrix that is singular by its pattern.
-    if np.isfinite(balanced.data).all() and structural_rank(balanced.T) == rows.size:
+    is_regular = matrix.diagonal().all() or structural_rank(matrix.T) == rows.size
+    if is_regular and np.isfinite(matrix.data).all():
         with suppress(RuntimeError):
-            factors = splu(balanced)
-            return lambda right: np.asarray(factors.solve((right.T * rows).T))
+            factors = splu(matrix)
+            return lambda right: np.asarray(factors.solve((right.T / rows).T))
     return lambda right: np.full(right.shape, np.nan)

@@ -13,7 +13,9 @@ class Memo(Generic[Value]):
         self._size, self._values = size, dict[bytes, Value]()
 
     def get(self, key: bytes, work: Callable[[], Value]) -> Value:
-        self._values[key] = value = self._values.pop(key) if key in self._values else work()
-        if len(self._values) > self._size:
-            del self._values[next(iter(self._values))]
+        """Each use of the dictionary is a single step, so threads at worst repeat the work."""
+        value = self._values.pop(key, None)
+        self._values[key] = value = work() if value is None else value
+        for old in list(self._values)[: -self._size]:
+            self._values.pop(old, None)
         return value

@@ -13,7 +13,7 @@ from attrs import field, frozen
 
 from backoff_fw._arrays import Array
 from backoff_fw._component import Component
-from backoff_fw._models.conditions import with_mixing
+from backoff_fw._models.conditions import has_switches, with_mixing
 from backoff_fw._models.guards import guarded
 from backoff_fw._models.layout import Layout
 from backoff_fw._models.steady import SteadyStates
@@ -94,6 +94,10 @@ class Model(Component):
     def _guarded(self) -> Any:
         """The equations as solvers and integrators take them."""
         return guarded(self.layout, with_mixing(self.layout, self.equations))
+
+    @cached_property
+    def _has_switches(self) -> bool:
+        return has_switches(self.equations)
 
     def symbolic(self) -> tuple[Symbols, Values]:
         """Fresh symbols, and the equations' values in them."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,6 @@ import casadi as ca
 import numpy as np
 
 from backoff_fw._arrays import Array, Mask, finite, or_one
-from backoff_fw._models.compiled import Compiled
 from backoff_fw._models.compiled_newton import compiled_newton
 from backoff_fw._models.matrices import Matrices, dense, scaled, solve_balanced
 from backoff_fw._models.memo import Memo
@@ -22,7 +22,6 @@ _SHORTEST_STRIDE = 1 / 128  # Of a path. What a shorter one cannot follow is a k
 _OF_THE_MOVE, _OF_THE_SIZE = 0.5, 0.02
 _OVER_A_KINK = 0.25  # Of the root's size: a longer leap in the shortest stride has left the branch.
 _NEWTON_STEPS = 12  # From near a root it converges in a few, or not at all.
-_QUICK_STEPS = 8  # Those that nearly always do.
 _ROUNDING = 2e-15  # Of an equation's terms.
 _TINY_STEP, _TINY_STEPS = 1e-10, 3  # Where rounding is larger, a few such steps end the iteration.
 _LEFT_OF_ZERO = 1e-6  # Of such a step. What it leaves of a zero would pass for the variable's size.
@@ -46,8 +45,11 @@ class Roots:
         self, y: Any, p: Any, equations: Any, guess: Array, is_rate: Mask | None = None
     ) -> None:
         partials = [ca.jacobian(equations, y), ca.jacobian(equations, p)]
-        self._form = [y, p], [equations, *partials]
-        self._linearized = Matrices(*self._form, matrices=(1, 2))
+        self._linearized = Matrices([y, p], [equations, *partials], matrices=(1, 2))
+        terms = ca.mtimes(ca.fabs(ca.horzcat(*partials)), ca.fabs(ca.vertcat(y, p)))
+        is_met = ca.fabs(equations) <= _ROUNDING * ca.if_else(terms < ca.inf, terms, 0)
+        is_root = ca.logic_all(ca.densify(ca.vertcat(is_met, ca.fabs(y) < ca.inf)))
+        self._form = [y, p], [equations, partials[0], is_root]
         self.are_linear = bool(not ca.depends_on(partials[0], y) and equations.is_smooth())
         """Whether there can be no second root."""
         self._size = or_one(abs(guess))
@@ -114,7 +116,7 @@ class Roots:
 
         def flow(at: Array, part: int) -> Any:
             """The rates (part 0), or their Jacobian (part 1)."""
-            parts = self._linearized(at, p)
+            parts = self._for_newton(at, p)
             if not self._linearized.is_sparse:
                 return solve_balanced(np.diag(self._is_rate) - lag * finite(parts[1]), parts[part])
             if self._is_rate.all():  # Nothing needs the lag, which would fill the Jacobian.
@@ -156,27 +158,28 @@ class Roots:
 
     def polish(self, y: Array, p: Array) -> Array | None:
         """Newton's steps to full precision, which a library's tolerances do not promise."""
-        if self._newton:
-            root, is_root = self._newton(y, p)
-            if is_root[0]:
-                return root
+        if self._newton and (root := self._newton(y, p)) is not None:
+            return root
         return self._polish_by_pivots(y, p)
 
     @cached_property
-    def _newton(self) -> Compiled | None:
-        return compiled_newton(*self._form, _QUICK_STEPS, _ROUNDING)
+    def _for_newton(self) -> Matrices:
+        """`(y, p) -> [equations, their Jacobian by y, is_root]`"""
+        return Matrices(*self._form, matrices=(1,))
+
+    @cached_property
+    def _newton(self) -> Callable[[Array, Array], Array | None] | None:
+        return compiled_newton(*self._form)
 
     @np.errstate(all="ignore")
     def _polish_by_pivots(self, y: Array, p: Array) -> Array | None:
         tiny_steps = 0
         for _ in range(_NEWTON_STEPS):
-            value, by_y, by_p = self._linearized(y, p)
-            sizes = abs(by_y)
-            terms = sizes @ abs(y) + abs(by_p) @ abs(p)
-            if np.all(abs(value) <= _ROUNDING * finite(terms)):
+            value, by_y, is_root = self._for_newton(y, p)
+            if is_root[0]:
                 return y
             step = solve_balanced(by_y, value)
-            if not np.isfinite(step).all() or not np.isfinite(sizes.sum()):
+            if not np.isfinite(step).all():
                 return None
             y = y - step
             tiny_steps += bool(np.all(abs(step) <= _TINY_STEP * np.maximum(self._size, abs(y))))
@@ -186,7 +189,7 @@ class Roots:
 
     def _root_at_hand(self, y: Array, p: Array) -> Array | None:
         """One so near that it is on no other branch. Just past a fold a plant lingers near none."""
-        value, by_y, _ = self._linearized(y, p)
+        value, by_y, _ = self._for_newton(y, p)
         reach = _OF_THE_SIZE * np.maximum(abs(y), _OF_THE_SIZE * self._size)
         root = self.polish(y, p) if np.all(abs(solve_balanced(by_y, value)) <= reach) else None
         return root if root is not None and np.all(abs(root - y) <= 2 * reach) else None
@@ -197,20 +200,20 @@ class Roots:
         That is on a steep switch, or at the end of a domain. Whole steps leap over a root there.
         """
         for _ in range(_EDGES):
-            value, by_y, _ = self._linearized(y, p)
+            value, by_y, _ = self._for_newton(y, p)
             step, size = solve_balanced(by_y, value), np.maximum(self._size, abs(y))
             if not np.isfinite(step).all():
                 return None
             short, long, share = 0.0, 1.0, 1.0
             for _ in range(_BISECTIONS):
                 miss = solve_balanced(
-                    by_y, self._linearized(y - share * step, p)[0] - (1 - share) * value
+                    by_y, self._for_newton(y - share * step, p)[0] - (1 - share) * value
                 )
                 holds = abs(miss / size).max() <= _OF_THE_MOVE * abs(step / size).max()
                 short, long = (share, long) if holds else (short, share)
                 if (share := (short + long) / 2) in (short, long):
                     break
-            is_inside = np.isfinite(self._linearized(y - long * step, p)[0]).all()
+            is_inside = np.isfinite(self._for_newton(y - long * step, p)[0]).all()
             y = y - (long if is_inside else short) * step
             if (root := self.polish(y, p)) is not None:
                 return root
@@ -219,7 +222,7 @@ class Roots:
     def _least_squares(self, y: Array, p: Array) -> Array:
         from scipy.optimize import least_squares
 
-        value, by_y, _ = self._linearized(y, p)
+        value, by_y, _ = self._for_newton(y, p)
         if not np.isfinite(value).all():
             return y
         rows = or_one(finite(abs(by_y) @ self._size) + abs(value))
