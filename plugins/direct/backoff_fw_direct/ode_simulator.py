@@ -31,7 +31,7 @@ from backoff_fw_direct.response import BreakdownError, Response, RunawayError
 from backoff_fw_direct.scales import PlantScales, measure_scales
 from backoff_fw_direct.scenarios import Scenarios
 from backoff_fw_direct.signals.adjoint import AdjointFactory, History
-from backoff_fw_direct.stand_in import StandIn
+from backoff_fw_direct.stand_in import StandIn, is_smooth_at
 from backoff_fw_direct.trial_runs import measure_swing
 
 STEPS_IN_A_SEGMENT = 800  # Between segments the clock is read, and an oscillation is noticed.
@@ -259,8 +259,9 @@ class OdeSimulator(Simulator):
             ripples = ran_out and self._only_ripples(segment.values)
             if ripples and a_stable and self.is_rough:
                 raise response.gave_up(now, "rough steps stall")
-            if ripples:
-                self._refuse_ramps(response, segment.values[-_RIPPLE_STEPS:], now)
+            last = segment.values[-_RIPPLE_STEPS:]
+            if ripples and not is_smooth_at(self, response.point, last, response.held_at(now)):
+                self._refuse_ramps(response, last, now)
             a_stable = ripples and not a_stable
             past_horizon += ran_out and target > horizon and may_end_early
             windows, pending = divmod(past_horizon, _SEGMENTS_IN_A_WINDOW)

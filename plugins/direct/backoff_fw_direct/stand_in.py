@@ -20,6 +20,7 @@ _TOLERANCE = (
 _LOOSER_UNKNOWNS = 1e3  # On a ramp, an unknown magnifies the rounding of the states.
 _LEAST_SIZE = 0.1  # Of a value at rest. On a narrower ramp, rounding would make the rates noisy.
 _PAST_THE_SWITCH = 2  # Swings, where one is the way to the switch.
+_AROUND = 100 * _RAMP  # Of a swing: a random step so long crosses a ramp that is at hand.
 _DIFFERENT = 1e-3  # Of a rate's range, or of a swing in a horizon: far above a smooth one's change.
 
 
@@ -79,6 +80,19 @@ class StandIn:
         driven = np.ptp(rates, axis=0) * owner.scales.lags
         swing[:size] = np.maximum(swing[:size], _LEAST_SIZE**2 * driven)
         return swing
+
+
+def is_smooth_at(simulator: OdeSimulator, point: OperatingPoint, rows: Array, held: Array) -> bool:
+    """Whether the rates are straight around each row. A double would cost far more to build."""
+    swing = np.maximum(simulator.swing, _LEAST_SIZE * abs(point.rest))
+    rng = np.random.default_rng(0)
+    slow = simulator.swing[: point.states.size] / simulator.scales.horizon
+    for row in rows:
+        step = _AROUND * swing * rng.normal(size=row.size)
+        around = [_rates(simulator, row + count * step, held) for count in range(-2, 3)]
+        if np.any(abs(np.diff(around, 2, axis=0)) > _DIFFERENT * slow):
+            return False
+    return True
 
 
 def _rest_of(double: OdeSimulator, point: OperatingPoint) -> OperatingPoint:
