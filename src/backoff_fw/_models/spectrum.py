@@ -55,7 +55,7 @@ def _stable_bounds(block: Any) -> Array | None:
     """None unless some units of the states put all of Gershgorin's discs in the left half plane.
 
     The best units are the Perron vector of the block with each coupling made positive. Inverse
-    iteration only proposes them: the discs hold every eigenvalue in any positive units.
+    iteration only proposes them: the discs hold every eigenvalue in any units (Varga, 2004).
     """
     from scipy.sparse import csc_array, diags_array
 
