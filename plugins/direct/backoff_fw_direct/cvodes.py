@@ -52,7 +52,7 @@ class Cvodes(OdeSimulator):
         )
         return path
 
-    def responses(
+    def respond_to_each(
         self, point: OperatingPoint, disturbances: Sequence[Array]
     ) -> Iterator[Trajectory]:
         size = _BATCH_FOR_A_THREAD * self.context.threads
@@ -61,7 +61,7 @@ class Cvodes(OdeSimulator):
             if len(batch) > 1 and self._suits_threads and not self._taken_over(point):
                 self.calibrate(point)
                 self.scenarios.run_ahead(point, batch)
-            yield from super().responses(point, batch)
+            yield from super().respond_to_each(point, batch)
 
     def integrate(
         self, response: Response, start: Array, span: tuple[float, float], a_stable: bool

@@ -23,6 +23,8 @@ _MAX_FORWARD_DIRECTIONS = 8  # With more, one adjoint run is quicker than forwar
 _STEPS_PER_CHECKPOINT = 500  # Of an adjoint run. Each checkpoint restarts the integrator.
 _GRADIENT_TOLERANCE = 1e-7  # A gradient only steers, so it needs fewer digits than a peak.
 _FEW_CONSTRAINTS = 4  # Runs that each end at one peak cost no more than one through them all.
+_CORNERS = (ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX)
+_ALIKE = 0.1  # Of a gradient: it changes less from before a smooth peak to after it.
 _TIMES_AT_ONCE = 32  # Each takes the sensitivities of all states at six steps into memory.
 
 
@@ -82,8 +84,11 @@ class Sensitivities:
 
     @cached_property
     def _runs_worth_one_for_all(self) -> int | None:
-        if len(self._algebra.layout.constraints) <= _FEW_CONSTRAINTS or self._has_sharp_peaks:
+        owner, residuals = self._owner, self._algebra.values.residuals
+        if len(self._algebra.layout.constraints) <= _FEW_CONSTRAINTS or not owner.stand_in:
             return None
+        if kink_arguments(residuals, owner.variables, operations=_CORNERS)[0].numel():
+            return None  # An unknown's sensitivity jumps there, unseen between two steps.
         return 0 if self._is_forward else self._directions
 
     @cached_property
@@ -121,25 +126,37 @@ class Sensitivities:
         by_states = self._algebra.slopes(point.states, step.unknowns, step.held)[1][constraint]
         size = float(abs(finite(by_states[:states])) @ step.swing[:states]) or 1.0
         weights = np.eye(1, len(self._algebra.layout.constraints), constraint).ravel() / size
-        aside = owner.options.tolerance**0.5 * np.array([-1, 1] if may_be_sharp else [0])
         with quietly():
-            ends = min(time, owner.scales.end) * (1 + aside)
+            ends = min(time, owner.scales.end) * (1 + self._aside(may_be_sharp))
             sides = [self._at_the_end(*step, end, weights)[0] for end in ends]
         return np.asarray(_along_the_peak(sides[0], sides[-1]) * (size / step.units))
 
     def _of_all_peaks(
         self, point: OperatingPoint, disturbance: Array, when_settled: bool
     ) -> dict[tuple[int, float], Array]:
-        """From one forward run, which is read between its steps."""
+        """From one forward run, which is read between its steps. A peak on a kink is left out."""
         path, step = self._owner.simulate(point, disturbance), self._step(point, disturbance)
         peak_times = path.peak_time + (np.inf if when_settled else 0)
-        times, places = np.unique(np.minimum(peak_times, path.time[-1]), return_inverse=True)
-        read, gradients = self._recorded_run(step, times[-1] or path.time[1]), {}
+        ends = np.minimum(peak_times, path.time[-1]) * (1 + self._aside(self._has_sharp_peaks))
+        read = self._recorded_run(step, ends.max() or path.time[1])
+        sides = np.array([self._read_at(step, read, times) for times in ends])
+        is_smooth = np.ptp(sides, axis=0).max(axis=1) <= _ALIKE * abs(sides).max(axis=(0, 2))
+        gradients = sides.mean(axis=0) / step.units
+        return {(k, peak_times[k]): gradients[k] for k in np.flatnonzero(is_smooth).tolist()}
+
+    def _aside(self, may_be_sharp: bool) -> Array:
+        """A column of the shares of its time, by which to look before and after a peak."""
+        share = self._owner.options.tolerance**0.5
+        return np.array([[-share], [share]] if may_be_sharp else [[0.0]])
+
+    def _read_at(self, step: _Step, read: Callable[[Array], Array], times: Array) -> Array:
+        """Each constraint's gradient at its own time."""
+        times, places = np.unique(times, return_inverse=True)
+        gradients = np.empty((places.size, self._directions))
         for first in range(0, times.size, _TIMES_AT_ONCE):
             for place, row in enumerate(read(times[first : first + _TIMES_AT_ONCE]), first):
                 jacobian = self._of_excess(*step, row)[0].reshape(self._directions, -1).T
-                for k in np.flatnonzero(places == place).tolist():
-                    gradients[k, peak_times[k]] = jacobian[k] / step.units
+                gradients[places == place] = jacobian[places == place]
         return gradients
 
     def _recorded_run(self, step: _Step, length: float) -> Callable[[Array], Array]:
@@ -190,6 +207,8 @@ class Sensitivities:
             abstol=tolerance,
             reltol=tolerance,
             steps_per_checkpoint=_STEPS_PER_CHECKPOINT,
+            # It doubles the work of a Newton step, and seldom saves one.
+            second_order_correction="quad" not in problem,
             # At a kink an unknown's sensitivity jumps, which no step length could follow.
             **({"suppress_algebraic": True} if has_unknowns else {}),
         )

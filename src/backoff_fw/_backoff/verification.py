@@ -187,7 +187,7 @@ class _StepVerifier:
 
     def _screen(self, disturbances: list[Array]) -> None:
         disturbances = distinct(disturbances)
-        responses = self._context.simulator.rough.responses(self._point, disturbances)
+        responses = self._context.simulator.rough.respond_to_each(self._point, disturbances)
         for disturbance, response in zip(disturbances, responses, strict=True):
             self._context.progress(f"Verifying: scenario {len(self._tried) + 1}")
             self._tried.append(disturbance)

@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
-from attrs import evolve
 
 from backoff_fw._arrays import Array
 from backoff_fw._component import Component
@@ -18,6 +17,7 @@ from backoff_fw._control.linear_system import LinearSystem
 from backoff_fw._models.algebraic import Algebra
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.disturbances import Box
+from backoff_fw._plugins.peak_differences import PeakDifferences
 from backoff_fw._plugins.records import (
     Approximation,
     ClosedLoop,
@@ -26,7 +26,6 @@ from backoff_fw._plugins.records import (
     Trajectory,
     WorstCase,
 )
-from backoff_fw._plugins.set_differences import gradient_in_set
 from backoff_fw._study.settings import BackoffSettings
 
 if TYPE_CHECKING:
@@ -34,8 +33,6 @@ if TYPE_CHECKING:
 
 Question = TypeVar("Question")
 Best = TypeVar("Best")
-
-_DIFFERENCE_STEP = 1e-4  # Of a range: about the root of an integrator's tolerance.
 
 
 class Part(Component):
@@ -63,6 +60,8 @@ class Simulator(Part):
 
     Every method raises `SimulationError` where the plant cannot be followed.
     """
+
+    __differences: PeakDifferences | None = None
 
     @abstractmethod
     def simulate(self, point: OperatingPoint, disturbance: Array) -> Trajectory:
@@ -106,7 +105,7 @@ class Simulator(Part):
             return self.simulate(point, disturbance)
         return self.settle(point, disturbance)
 
-    def responses(
+    def respond_to_each(
         self, point: OperatingPoint, disturbances: Sequence[Array]
     ) -> Iterator[Trajectory]:
         """`respond` to each disturbance, in order. The first that fails ends the batch.
@@ -116,11 +115,11 @@ class Simulator(Part):
         return (self.respond(point, disturbance) for disturbance in disturbances)
 
     def peaks(self, point: OperatingPoint, disturbances: Sequence[Array]) -> tuple[Array, Array]:
-        """`peak` and `peak_time` of the `responses`, a row for each.
+        """`peak` and `peak_time` of the response to each disturbance, a row for each.
 
         A simulator that is quicker without whole trajectories replaces this.
         """
-        found = [(path.peak, path.peak_time) for path in self.responses(point, disturbances)]
+        found = [(path.peak, path.peak_time) for path in self.respond_to_each(point, disturbances)]
         return np.array([peak for peak, _ in found]), np.array([time for _, time in found])
 
     def gradient(
@@ -130,28 +129,11 @@ class Simulator(Part):
 
         The operating point moves with the decisions. This default takes finite differences.
         """
-        layout = self.model.layout
-        peak = self.respond(point, disturbance).peak[constraint]
-        clock = int(self.context.box.is_signal(disturbance))
-        highest = np.atleast_2d(disturbance).max(axis=0)[clock:]  # Each is shifted as a whole.
-        by_rest = self.model.steady_states.slope(point)
-        by_decisions, by_disturbances = np.zeros(point.decisions.size), np.zeros(highest.size)
-        for index, step in _steps(point.decisions, layout.decisions.lower, layout.decisions.upper):
-            states, unknowns = np.split(point.rest + by_rest @ step, [point.states.size])
-            near = evolve(point, decisions=point.decisions + step, states=states, unknowns=unknowns)
-            change = self.respond(near, disturbance).peak[constraint] - peak
-            by_decisions[index] = change / step[index]
-        if layout.disturbances.uncertainty and disturbance.ndim == 1:
-            box, rng = self.context.box, self.context.rng("differences")
-            by_disturbances = gradient_in_set(
-                lambda w: self.respond(point, w).peak[constraint] - peak, box, disturbance, rng
-            )
-            return by_decisions, by_disturbances
-        for index, step in _steps(highest, layout.disturbances.lower, layout.disturbances.upper):
-            shifted = disturbance + np.pad(step, (clock, 0))
-            change = self.respond(point, shifted).peak[constraint] - peak
-            by_disturbances[index] = change / step[index]
-        return by_decisions, by_disturbances
+        known = self.__differences
+        if not (known and known.point is point and known.tuning is self.context.tuning):
+            known = self.__differences = PeakDifferences(self, point)
+        by_decisions, by_disturbances = known.jacobians(disturbance)
+        return by_decisions[constraint].copy(), by_disturbances[constraint].copy()
 
     @property
     def rough(self) -> Simulator:
@@ -162,13 +144,6 @@ class Simulator(Part):
     def algebra(self) -> Algebra:
         """The model's values and algebraic unknowns at any instant."""
         return Algebra._of(self.model)
-
-
-def _steps(values: Array, lower: Array, upper: Array) -> list[tuple[int, Array]]:
-    """A small step into the range, for each element that has one."""
-    width = np.where(np.isfinite(upper - lower), upper - lower, abs(values) + 1)
-    sizes = np.where(values + _DIFFERENCE_STEP * width > upper, -1, 1) * _DIFFERENCE_STEP * width
-    return [(index, step) for index, step in enumerate(np.diag(sizes)) if step.any()]
 
 
 class WorstCaseSearcher(Part):

@@ -35,6 +35,7 @@ def checks(subject: Subject) -> Checks:
     yield "the steady state", partial(_steady_state, subject)
     yield "steps on a second-order loop", partial(_loop, subject)
     yield "the peak and its time", partial(_peak, subject)
+    yield "many steps in one batch", partial(_batch, subject)
     yield "the slopes of the peak", partial(_gradient, subject)
     yield "steady states alone", partial(_settling, subject)
     yield "a plant that is slower than the horizon", partial(_slow, subject)
@@ -106,6 +107,16 @@ def _peak(subject: Subject) -> None:
         path, right = _respond(context, disturbance), plants.loop_peaks(1, disturbance)
         expect_close("`peak`, also between the rows,", path.peak, right, _TOLERANCE)
         expect_close("`peak_time`", path.peak_time[row], plants.PEAK_TIME, 0.05)
+
+
+def _batch(subject: Subject) -> None:
+    simulator = subject.context(plants.LOOP).simulator
+    point, steps = simulator.steady_state(np.ones(1)), [plants.UP, plants.DOWN, plants.UP]
+    right = np.array([plants.loop_peaks(1, step) for step in steps])
+    found = np.array([path.peak for path in simulator.respond_to_each(point, steps)])
+    for name, peaks in (("respond_to_each", found), ("peaks", simulator.peaks(point, steps)[0])):
+        expect_array(f"what `{name}` gives", peaks, right.shape)
+        expect_close(f"each peak from `{name}`, in order,", peaks, right, _TOLERANCE)
 
 
 def _gradient(subject: Subject) -> None:

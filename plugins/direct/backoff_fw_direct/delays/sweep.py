@@ -13,7 +13,7 @@ import numpy as np
 from backoff_fw.api import Array
 from backoff_fw_direct.delays.polynomials import Basis
 from backoff_fw_direct.delays.record import Record
-from backoff_fw_direct.signals.sweep import Effects, Sweep
+from backoff_fw_direct.signals.sweep import Effects, Frozen, Sweep
 
 _PULSE = 0.1  # Of a step's own values. A change of the frozen Jacobian is a lesser jump.
 _INSTANT = 1e-3  # Of the shortest step.
@@ -39,6 +39,10 @@ class DelayedSweep(Sweep):
         self._busy_until, self._is_at_a_stop = np.zeros(len(costates)), True
         self._send(0, costates[:, self._size :])
 
+    def go_on(self, frozen: Frozen, until: float) -> None:
+        self._transitions: dict[float, Array] = {}
+        super().go_on(frozen, until)
+
     def _next_stop(self, until: float) -> float:
         return min([until, *self._stops[:1]])
 
@@ -49,12 +53,11 @@ class DelayedSweep(Sweep):
         if length not in self._transitions:
             self._transitions[length] = self._collocation(length)
         later = np.hstack([start, *arriving[1:]]) @ self._transitions[length]
-        self._nodes = np.array([start, *np.hsplit(later, nodes.size - 1)])
+        self._nodes = np.hstack([start, later]).reshape(len(start), nodes.size, -1).swapaxes(0, 1)
         found = self._nodes @ self._block
         self._sent, own = found[:, :, self._size : width], found[:, :, width:]
         effects, self._of_lines = (
-            Effects(rows[0], rows[-1], np.tensordot(self._quadrature, rows, 1))
-            for rows in (own, self._sent)
+            Effects(rows[0], rows[-1], (rows.T @ self._quadrature).T) for rows in (own, self._sent)
         )
         arriving = self._nodes[:, :, self._size :]
         miss = self._record.miss(lag, length, arriving.reshape(nodes.size, -1))

@@ -27,7 +27,7 @@ from backoff_fw.api import (
 from backoff_fw_direct.delays.past import Lines
 from backoff_fw_direct.delays.sweep import DelayedSweep
 from backoff_fw_direct.scales import measure_scales
-from backoff_fw_direct.signals.sweep import Sweep, transition
+from backoff_fw_direct.signals.sweep import Frozen, Sweep, transition
 from backoff_fw_direct.signals.waveforms import spliced
 
 _STEERING = 1e-3  # The precision of a gradient with dead times. It only steers.
@@ -123,6 +123,7 @@ class Adjoint:
         self._sizes = self.scales.first[self._places]
         first = self._sizes.size + point.decisions.size
         self._disturbances = slice(first, first + self._box.nominal.size)
+        self._frozen = Frozen(np.zeros((0, 0)))
 
     def gradient(self, history: History, constraint: int) -> tuple[Array, Array]:
         """That of the peak by the decisions, and by a shift of each disturbance as a whole."""
@@ -151,9 +152,8 @@ class Adjoint:
             columns = jacobian @ moves * np.r_[np.ones(count), is_constant | np.isfinite(until)]
             if sweep:  # A signal too is measured from its rest.
                 columns[self.point.states.size :] -= moves[self.point.states.size : size]
-                sweep.go_on(
-                    self._scaled(jacobian, columns), lag + length if np.isinf(until) else until
-                )
+                block = self._scaled(jacobian, columns)
+                sweep.go_on(Frozen(block), lag + length if np.isinf(until) else until)
             else:
                 moved = costate @ transition(self._scaled(jacobian, columns) * length)
                 costate, found = moved[:size], found + moved[size:]
@@ -186,7 +186,10 @@ class Adjoint:
         for until, values, disturbance in self._stretches(history, self._factory.is_linear):
             jacobian = self._slopes(values, disturbance)[0]
             columns = np.hstack([jacobian[:, self._disturbances] * width, pushes])
-            sweep.go_on(self._scaled(jacobian, columns), min(until, history.end + self.scales.end))
+            block = self._scaled(jacobian, columns)
+            if not np.array_equal(block, self._frozen.block):  # At rest, all sweeps share one.
+                self._frozen = Frozen(block)
+            sweep.go_on(self._frozen, min(until, history.end + self.scales.end))
             frozen_at += [(values, disturbance)] * (len(sweep.steps) - len(frozen_at))
             if sweep.is_over:
                 break

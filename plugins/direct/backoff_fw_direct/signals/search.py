@@ -35,7 +35,7 @@ class SignalSearch:
         self._context, self._point, self._box = adjoints.context, point, box
         self._adjoint, self._is_linear = adjoints.at(point), adjoints.is_linear
         self._exact, self._rough = self._context.simulator, self._context.simulator.rough
-        given = [self._run(self._rough, start) for start in distinct([box.nominal, *starts])]
+        given = self._runs(self._rough, distinct([box.nominal, *starts]))
         self._steps = [run for run in given if run.scenario.ndim == 1]
         self._signals = [run for run in given if run.scenario.ndim > 1]
         self._found: list[Run] = []
@@ -54,7 +54,8 @@ class SignalSearch:
         self._is_check, count, cases = is_check, len(self._hills), []
         linear = [principle.proposal() for principle in self._linearized(_EXACT)]
         simulator = self._exact if self._is_linear else self._rough
-        firsts = [self._first(simulator, proposal) for proposal in linear]
+        runs = self._runs(simulator, [proposal.table() for proposal in linear])
+        firsts = [evolve(r, shortfall=p.shortfall) for r, p in zip(runs, linear, strict=True)]
         self._found += [evolve(first, shortfall=0) for first in firsts]  # That is for one limit.
         for hill, proposal, first in zip(self._hills, linear, firsts, strict=True):
             self._context.progress(f"Searching for signals: limit {hill.constraint + 1} of {count}")
@@ -76,7 +77,7 @@ class SignalSearch:
         for row in np.argsort(threats)[::-1][:count]:
             hill, principle = self._hills[row], principles[row]
             if threats[row] > -_CLOSE:
-                runs = [self._first(self._rough, principle.proposal())]
+                runs = [self._run(self._rough, principle.proposal().table())]
                 runs += [] if self._is_linear else self._swings(hill, principle.lags[-1])
                 run = max(runs, key=hill.height)
                 if hill.height(run) > _ROUGH * hill.rise(run):
@@ -90,9 +91,6 @@ class SignalSearch:
                 rest, rows[first:][:_SWEPT_TOGETHER], precision
             ):
                 yield MaximumPrinciple(self._box, rest, influence, precision)
-
-    def _first(self, simulator: Simulator, proposal: Proposal) -> Run:
-        return evolve(self._run(simulator, proposal.table()), shortfall=proposal.shortfall)
 
     def _climbs(self, hill: Hill, first: Run) -> Run:
         """Roughly from each kind of start, and then with every digit from the highest."""
@@ -115,7 +113,7 @@ class SignalSearch:
             return best
         least = hill.height(best) - _RIVAL * hill.rise(best)
         rivals = distinct(run.scenario for run in (best, *tops) if hill.height(run) >= least)
-        start = max((self._run(self._exact, scenario) for scenario in rivals), key=hill.height)
+        start = max(self._runs(self._exact, rivals), key=hill.height)
         return self._climb(hill, self._exact, start)
 
     def _climb(self, hill: Hill, simulator: Simulator, start: Run) -> Run:
@@ -163,7 +161,7 @@ class SignalSearch:
         rivals = [
             r for r in self._steps + self._signals if hill.height(r) >= height - _RIVAL * rise
         ]
-        runs = [self._run(self._exact, run.scenario) for run in rivals]
+        runs = self._runs(self._exact, [run.scenario for run in rivals])
         known = max(runs, key=hill.height, default=best)
         if (lead := hill.height(known) - height) < -hill.slight(best, self._doubt):
             return best
@@ -185,6 +183,9 @@ class SignalSearch:
 
     def _run(self, simulator: Simulator, scenario: Array) -> Run:
         return Run(scenario, simulator.respond(self._point, scenario))
+
+    def _runs(self, simulator: Simulator, scenarios: Sequence[Array]) -> list[Run]:
+        return [*map(Run, scenarios, simulator.respond_to_each(self._point, scenarios))]
 
 
 def _worst_case(hill: Hill, run: Run) -> WorstCase:

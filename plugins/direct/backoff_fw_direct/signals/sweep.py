@@ -42,6 +42,24 @@ def transition(block: Array) -> Array:
     return finite(expm(square)[: len(block)])
 
 
+class Frozen:
+    """A `block`, the Jacobian by the states followed by the columns, and its transitions."""
+
+    def __init__(self, block: Array) -> None:
+        self.block, self._transitions = block, dict[float, Array]()
+
+    def over(self, length: float) -> Array:
+        if length not in self._transitions:
+            size, half = len(self.block), self._transitions.get(length / 2)
+            if half is None:
+                whole = transition(self.block * length)
+            else:
+                whole = finite(half[:, :size] @ half)
+                whole[:, size:] += half[:, size:]
+            self._transitions[length] = whole
+        return self._transitions[length]
+
+
 class Sweep:
     """A row of `costates` for each constraint, in steps short enough to show each change of sign.
 
@@ -59,9 +77,8 @@ class Sweep:
     def is_over(self) -> bool:
         return bool(self.forgotten.all()) or len(self.steps) >= _MAX_STEPS
 
-    def go_on(self, block: Array, until: float) -> None:
-        """`block` is the Jacobian by the states, followed by the columns."""
-        self._block, self._transitions = block, dict[float, Array]()
+    def go_on(self, frozen: Frozen, until: float) -> None:
+        self._frozen, self._block = frozen, frozen.block
         while (lag := self.lags[-1]) < until and not self.is_over:
             stop = self._next_stop(until)
             length = min(self._step, stop - lag)
@@ -84,9 +101,8 @@ class Sweep:
     def _try(self, length: float) -> tuple[Effects, float]:
         """Those of a step, and its error as a share of what is allowed."""
         size, block = len(self._block), self._block
-        if length not in self._transitions:
-            self._transitions[length] = transition(block * length)
-        self._moved, gathered = np.hsplit(self._costates @ self._transitions[length], [size])
+        moved = self._costates @ self._frozen.over(length)
+        self._moved, gathered = moved[:, :size], moved[:, size:]
         late, early = self._costates @ block[:, size:], self._moved @ block[:, size:]
         effects = Effects(late, early, gathered / length)
         return effects, self._roughness(effects, length, self._total)
