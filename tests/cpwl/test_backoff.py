@@ -38,6 +38,7 @@ def test_reference_values(name, values, expected):
             {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {key: value}
         )
     result = solved(example(name), **flat)
+    assert result["provenance"]["counts"]["work"] < 15_000  # A lost path alone takes more.
     # These are the safe optima once the plant has settled, so a better objective is unsafe.
     loss = (result["backoff"]["objective"] / expected - 1) * (-1 if result["maximize"] else 1)
     assert -2e-6 <= loss <= 1e-4

@@ -71,7 +71,7 @@ def test_sensitivities_agree_with_finite_differences(seed, states, unknowns):
 
 
 def test_the_stiff_steam_plant_fit_agrees_with_cvodes_on_its_casadi_form():
-    _, fitted, _ = fit(example("steam-plant"))
+    fitted = fit(example("steam-plant"))[1].with_part("simulator", "sectors", exact=True)
     point = fitted.simulator.steady_state(fitted.model.layout.decisions.nominal)
     disturbance = np.array([2.9, 3, 2.9, 2.95, 3, 280, 0.85])
     path = fitted.simulator.simulate(point, disturbance)

@@ -72,19 +72,20 @@ class CpwlApproximator(Approximator):
             self.context.check_time()
             fit = GraphFit(self._graph, values, max(share * tolerance, _FINEST / _REFINEMENT))
             form = fit.form()
-            if self._errors(form, trial, scales).max() <= _TRIAL_SHARE * tolerance:
+            if self._errors(fit, form, trial, scales).max() <= _TRIAL_SHARE * tolerance:
                 break
-        errors = self._errors(form, unseen, scales)
-        poorest = self._graph.names[errors.argmax()] if errors.max() > _EXACT else ""
+        errors = self._errors(fit, form, unseen, scales)
+        error = float(errors.max())
+        poorest = self._graph.names[errors.argmax()] if error > _EXACT else ""
         point = region.point
         if self.options.conservative:
             place = np.arange(scales.size) - point.rest.size
             is_excess = (place >= 0) & (place < len(self.model.layout.constraints))
             form = fit.form(fit.errors * is_excess)
         return Approximation(
-            model=PiecewiseLinearModel(self.model, form, point, values, poorest),
+            model=PiecewiseLinearModel(self.model, form, point, values, error, poorest),
             region=region,
-            error=float(errors.max()),
+            error=error,
             details={"terms": form.terms, "tolerance": tolerance},
         )
 
@@ -136,8 +137,10 @@ class CpwlApproximator(Approximator):
         values = self._graph.evaluate(samples)
         return values[:, np.isfinite(values).all(axis=0)]
 
-    def _errors(self, form: NestedForm, values: Array, scales: Array) -> Array:
+    def _errors(self, fit: GraphFit, form: NestedForm, values: Array, scales: Array) -> Array:
         """The largest distance from each of the model's own equations, as a share of its scale."""
         samples = values[: self._graph.variables]
         true = self._graph.function(samples).full()
-        return np.asarray(abs(form.evaluate(samples) - true).max(axis=1) / scales)
+        distances = abs(form.evaluate(samples) - true).max(axis=1)
+        # A product that stays at zero has no scale, and its two squares cancel only to rounding.
+        return np.where(distances > _EXACT * fit.errors, distances, 0) / scales

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from backoff_fw.api import Array, Layout, Model, OperatingPoint, SimulationError
 from backoff_fw_cpwl.canonical_form import NestedForm, Sector
-from backoff_fw_cpwl.katzenelson import find_root
+from backoff_fw_cpwl.katzenelson import find_near_root, find_root
 
 _VAST = 100  # A range of more times its decision's size is only written to be out of the way.
 _OPEN_SPAN = 10  # The multiple of its size by which such a decision is expected to move.
@@ -78,11 +78,15 @@ class Balance:
     def solve(self, decisions: Array) -> tuple[Array, Sector]:
         """The rest and the imbalances, by Algorithm 1 from the fit's centre; and the sector."""
         start = self._root(self._centre)
-        columns = np.column_stack([self._columns[:, : self._free], self._offset(start, decisions)])
-        found = find_root(self.form, columns, self._equations, self.sizes)
+        found = find_root(self.form, self._from(start, decisions), self._equations, self.sizes)
         if found is None:
             raise SimulationError("no steady state: no path through the sectors leads to one")
         return start + found[0], found[1]
+
+    def sector_near(self, root: Array, decisions: Array) -> Sector | None:
+        """That of the steady state, if a guess of its root is good enough to need no path."""
+        found = find_near_root(self.form, self._from(root, decisions), self._equations, self.sizes)
+        return None if found is None else found[1]
 
     def at(self, decisions: Array) -> OperatingPoint:
         root, sector = self.solve(decisions)
@@ -133,6 +137,9 @@ class Balance:
 
     def _root(self, point: OperatingPoint) -> Array:
         return np.append(point.rest, np.zeros(self._free - self._rest))
+
+    def _from(self, root: Array, decisions: Array) -> Array:
+        return np.column_stack([self._columns[:, : self._free], self._offset(root, decisions)])
 
     def _offset(self, root: Array, decisions: Array) -> Array:
         return np.asarray(self._columns @ np.concatenate([root, decisions, [1.0]]))

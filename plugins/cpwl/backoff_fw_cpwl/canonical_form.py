@@ -16,6 +16,7 @@ from backoff_fw.api import Array
 from backoff_fw_cpwl.broken_line import BrokenLine
 
 Sector: TypeAlias = NDArray[np.intp]
+_MANY_CURVES = 32  # With fewer, a path crosses few boundaries, and each costs little.
 _DENSE_LINES = 100  # Up to here, SciPy's cost for each sparse product outweighs a dense one.
 
 
@@ -70,31 +71,33 @@ class NestedForm:
         nested.eliminate_zeros()
         values = np.arange(len(lines), direct.shape[0])
         # A line's stage is its longest way to a value. Each stage feeds only later ones.
-        distance, feeding, self._depth = np.zeros(len(lines), dtype=int), values, 0
+        distance, feeding, depth = np.zeros(len(lines), dtype=int), values, 0
         while (feeding := np.unique(nested[feeding].indices)).size:
-            self._depth += 1
-            distance[feeding] = self._depth
+            depth += 1
+            distance[feeding] = depth
         kept = np.argsort(-distance, kind="stable")[: np.count_nonzero(distance)]
         rows = np.concatenate([kept, values])
         self.direct, self.nested = direct[rows], nested[rows][:, kept]
         self.lines, self.widths = [lines[k] for k in kept.tolist()], widths[kept]
         self.size = kept.size
         self.sectors_set_up = 0
-        self._nested = self.nested.toarray() if self.size <= _DENSE_LINES else self.nested
+        nested = self.nested.toarray() if self.size <= _DENSE_LINES else self.nested
         ends = [0, *np.cumsum(np.bincount(distance)[:0:-1]).tolist(), rows.size]
         self._stages = [
-            (slice(first, last), slice(last, end), self._nested[last:end, :last].copy())
+            (slice(first, last), slice(last, end), nested[last:end, :last].copy())
             for (first, last), end in zip(pairwise(ends), ends[2:], strict=False)
         ]
-        self._each = np.arange(self.size)
-        segments = max((line.slopes.size for line in self.lines), default=1)
-        self._edges = np.full((self.size, segments + 1), np.inf)
-        self._edges[:, 0] = -np.inf
-        self._slopes, self._intercepts = np.zeros((2, self.size, segments))
-        for k, line in enumerate(self.lines):
-            count = line.slopes.size
-            self._edges[k, 1:count] = line.knots
-            self._slopes[k, :count], self._intercepts[k, :count] = line.slopes, line.intercepts
+        # The segments of all lines stand in one row.
+        counts = np.array([line.slopes.size for line in self.lines], dtype=np.intp)
+        self.is_kink, self.is_large = counts == 2, bool(np.sum(counts > 2) >= _MANY_CURVES)
+        self._lasts = np.cumsum(counts) - 1
+        self._firsts = self._lasts + 1 - counts
+        self._slopes = np.concatenate([[], *(line.slopes for line in self.lines)])
+        self._intercepts = np.concatenate([[], *(line.intercepts for line in self.lines)])
+        self._starts = np.concatenate([[], *(np.append(-np.inf, k.knots) for k in self.lines)])
+        # Complex numbers sort by their real part first, so one search serves every line.
+        self._ends = np.repeat(np.arange(self.size), counts).astype(complex)
+        self._ends.imag = np.concatenate([[], *(np.append(k.knots, np.inf) for k in self.lines)])
 
     @property
     def terms(self) -> int:
@@ -120,8 +123,8 @@ class NestedForm:
         element of `t`, and then an `offset`.
         """
         self.sectors_set_up += 1
-        slopes = self._slopes[self._each, sector][:, None]
-        intercepts, stacked = self._intercepts[self._each, sector], columns.copy()
+        slopes = self._slopes[self._firsts + sector][:, None]
+        intercepts, stacked = self._intercepts[self._firsts + sector], columns.copy()
         outputs = np.empty((self.size, columns.shape[1]))
         for lines, fed, weights in self._stages:
             np.multiply(slopes[lines], stacked[lines], out=outputs[lines])
@@ -129,30 +132,46 @@ class NestedForm:
             stacked[fed] += weights.dot(outputs[: lines.stop])
         return stacked
 
-    def locate(self, offset: Array) -> tuple[Sector, Array]:
-        """The sector of a point, and its arguments and values. `offset` stands for the point."""
-        sector, stacked = np.zeros(self.size, dtype=np.intp), offset
-        for _ in range(self._depth):
-            arguments = stacked[: self.size]
-            sector = np.count_nonzero(arguments[:, None] > self._edges[:, 1:], axis=1)
-            outputs = self._slopes[self._each, sector] * arguments
-            stacked = offset + self._nested @ (outputs + self._intercepts[self._each, sector])
-        return sector, stacked
+    def bends(self, sector: Sector, sides: Sector, weights: Array) -> Array:
+        """What a weighted sum of the rows gains for each unit that an argument is past a boundary.
+
+        `sides` say which boundary of the sector that is, and are zero for none.
+        """
+        slopes, by_rows = self._slopes[self._firsts + sector], weights.copy()
+        by_outputs = np.zeros(self.size)
+        for lines, fed, nested in reversed(self._stages):
+            by_outputs[: lines.stop] += nested.T.dot(by_rows[fed])
+            by_rows[lines] += slopes[lines] * by_outputs[lines]
+        return np.asarray(
+            by_outputs * sides * (self._slopes[self._firsts + sector + sides] - slopes)
+        )
+
+    def locate(self, offsets: Array) -> tuple[Sector, Array]:
+        """The sector of a point, and its arguments and values; or a column for each of many.
+
+        An `offset` stands for the point.
+        """
+        stacked = offsets.reshape(len(offsets), -1).copy()
+        places = np.empty((self.size, stacked.shape[1]), dtype=np.intp)
+        outputs, keys = np.empty(places.shape), np.empty(places.shape, dtype=complex)
+        keys.real = np.arange(self.size)[:, None]
+        for lines, fed, weights in self._stages:
+            keys.imag[lines] = stacked[lines]
+            found = self._ends.searchsorted(keys[lines])  # Past all lines, if it is not a number.
+            found = places[lines] = np.minimum(found, self._lasts[lines, None])
+            outputs[lines] = self._slopes[found] * stacked[lines] + self._intercepts[found]
+            stacked[fed] += weights.dot(outputs[: lines.stop])
+        sectors = places - self._firsts[:, None]
+        return (sectors, stacked) if offsets.ndim > 1 else (sectors[:, 0], stacked[:, 0])
 
     def evaluate(self, points: Array) -> Array:
         """The values, with a column for each column of variables."""
-        offsets = stacked = self.direct @ np.vstack([points, np.ones(points.shape[1])])
-        outputs = np.empty((self.size, points.shape[1]))
-        for _ in range(self._depth):
-            for k, line in enumerate(self.lines):
-                segments = np.searchsorted(line.knots, stacked[k])
-                outputs[k] = line.slopes[segments] * stacked[k] + line.intercepts[segments]
-            stacked = offsets + self.nested @ outputs
-        return np.asarray(stacked[self.size :])
+        offsets = self.direct @ np.vstack([points, np.ones(points.shape[1])])
+        return self.locate(offsets)[1][self.size :]
 
     def bounds(self, sector: Sector) -> tuple[Array, Array]:
         """The least and the most that each argument is within a sector."""
-        return self._edges[self._each, sector], self._edges[self._each, sector + 1]
+        return self._starts[self._firsts + sector], self._ends.imag[self._firsts + sector]
 
     def symbolic(self, variables: Any) -> Any:
         """The values as CasADi expressions."""

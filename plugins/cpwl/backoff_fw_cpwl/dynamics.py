@@ -18,7 +18,7 @@ class SectorDynamics:
 
     def __init__(self, model: PiecewiseLinearModel) -> None:
         layout = self.layout = model.source.layout
-        self.sizes = model.sizes
+        self.sizes, self.ranges = model.sizes, model.ranges
         self._states, self._rest = layout.states.size, model.sizes.size
         values = model.form.direct.shape[0] - model.form.size
         pick = sparse.eye_array(self._rest + len(layout.constraints), values)

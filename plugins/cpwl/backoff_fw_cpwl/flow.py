@@ -10,6 +10,7 @@ time step. It also squares with the identity left in, which rounds away a stiff 
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ _ORDER, _SERIES_NORM = 16, 2 / 3  # A series of this order is exact to rounding 
 _SHORT_LEVELS = 3  # This far below the series' time, a cubic follows even the fastest mode.
 _CROSSING_BITS, _PEAK_BITS = 16, 24  # Of a step. The gradient of a peak needs its exact time.
 _NEWTON_STEPS, _LONGEST_NEWTON_STEP = 2, 0.1  # The cubic's peak is near, so more is only rounding.
-_SERIES = np.array([1 / math.factorial(order) for order in range(1, _ORDER + 1)])
+_TAYLOR = np.array([1 / math.factorial(order) for order in range(_ORDER + 3)])
 
 _CUBIC = np.array(
     [(1 - SHARES) ** 3, 3 * SHARES * (1 - SHARES) ** 2, 3 * SHARES**2 * (1 - SHARES), SHARES**3]
@@ -42,19 +43,20 @@ def _weights() -> Array:
 _WEIGHTS = _weights()
 
 
-def _short_time(generator: Array) -> float:
-    """A time over which `_series` is exact to rounding."""
+def _series_level(generator: Array) -> int:
+    """The level of a time over which `_series` is exact to rounding."""
     balanced = scipy.linalg.lapack.dgebal(generator[:, : len(generator)], scale=1, permute=0)[0]
-    return _SERIES_NORM / (float(abs(balanced).sum(axis=1).max()) + 1e-100)
+    return math.floor(math.log2(_SERIES_NORM / (abs(balanced).sum(axis=1).max() + 1e-100)))
 
 
-def _series(step: Array) -> Array:
-    """The series of `expm - I`, four terms at a time."""
+def _series(step: Array, skipped: int = 0) -> Array:
+    """The sum of `step**k / (k + skipped)!` from k = 1, four terms at a time."""
     powers = np.empty((4, *step.shape))
     powers[0] = step
     for order in range(1, 4):
         step.dot(powers[order - 1], out=powers[order])
-    parts = _SERIES.reshape(-1, 4).dot(powers.reshape(4, -1)).reshape(-1, *step.shape)
+    parts = _TAYLOR[skipped + 1 :][:_ORDER].reshape(-1, 4).dot(powers.reshape(4, -1))
+    parts = parts.reshape(-1, *step.shape)
     total = parts[-1]
     for part in parts[-2::-1]:
         total = part + powers[3].dot(total)
@@ -94,7 +96,7 @@ class Flow:
 
     def __init__(self, generator: Array, watched: Array) -> None:
         self.watched = watched
-        self._lowest = math.floor(math.log2(_short_time(generator)))
+        self._lowest = _series_level(generator)
         self.short_level = self._lowest - _SHORT_LEVELS
         self._one = np.eye(generator.shape[1])
         self._generator = np.vstack([generator, np.zeros(generator.shape[1])])
@@ -131,7 +133,7 @@ class Flow:
             terms[0], step = state, self._generator * math.ldexp(part, block.level - bits)
             for order in range(_ORDER):
                 step.dot(terms[order], out=terms[order + 1])
-            state = state + _SERIES.dot(terms[1:])
+            state = state + _TAYLOR[1 : _ORDER + 1].dot(terms[1:])
         return time, state
 
     def peak(self, block: DenseOutput, index: int, column: int) -> tuple[float, Array]:
@@ -154,3 +156,70 @@ class Flow:
         for _ in range(last - self._lowest + 1 - len(ladder)):
             ladder.append((ladder[-1] + two).dot(ladder[-1]))
         return ladder[first - self._lowest : last - self._lowest + 1]
+
+
+class ForcedFlow:
+    """`y' = A y + g(t)` from zero, for a `g` that is straight between the nodes of a block.
+
+    A rung holds `expm - I` and the functions phi 1 and phi 2 of Hochbruck and Ostermann (2010).
+    """
+
+    def __init__(self, A: Array) -> None:
+        self.A, self.series_level = A, _series_level(A)
+        self._lowest, self._ladder, self._one = self.series_level, list[Array](), np.eye(len(A))
+
+    def advance(self, forcing: Array, level: int) -> Array:
+        """`y` at each node, as the columns of `forcing` give `g`."""
+        rung, moves = self._rung(level), np.zeros(forcing.shape[::-1])
+        kicks = rung[1].dot(forcing[:, :-1]) + rung[2].dot(forcing[:, 1:] - forcing[:, :-1])
+        moves[1:], exponential = kicks.T * 2.0**level, rung[0] + self._one
+        for earlier, later in pairwise(moves[1:]):
+            later += exponential.dot(earlier)
+        return moves.T
+
+    def kick(self, forcing: Array, level: int) -> Array:
+        """Where each column leads, if it is held for one step."""
+        return np.asarray(self._rung(level)[1].dot(forcing) * 2.0**level)
+
+    def _rung(self, level: int) -> Array:
+        if not self._ladder or level < self._lowest:
+            self._lowest = min(level, self._lowest)
+            step = self.A * 2.0**self._lowest
+            second = self._one / 2 + _series(step, 2)
+            first = self._one + step.dot(second)
+            self._ladder = [np.array([step.dot(first), first, second])]
+        while len(self._ladder) <= level - self._lowest:
+            rung = self._ladder[-1]
+            doubled = rung.reshape(-1, len(self.A)).dot(rung[0] + 2 * self._one).reshape(rung.shape)
+            doubled[1] /= 2
+            doubled[2] = (doubled[2] + rung[1]) / 4
+            self._ladder.append(doubled)
+        return self._ladder[level - self._lowest]
+
+
+def carry_back(rows: Array, A: Array, durations: Array) -> tuple[Array, Array]:
+    """Each row times `expm(A t)` at its own duration, and the integral of that up to then.
+
+    One ladder serves all: a duration is a short rest, and the rungs of its binary digits.
+    """
+    longest = float(durations.max())
+    if not (longest and A.size):
+        return rows, 0.0 * rows
+    step = min(2.0 ** _series_level(A), longest)
+    ticks, rests = np.divmod(durations / step, 1)
+    terms = np.empty((_ORDER + 1, *rows.shape))
+    terms[0], short = rows, A * step
+    for order in range(_ORDER):
+        terms[order].dot(short, out=terms[order + 1])
+    shares = rests ** np.arange(_ORDER + 2)[:, None] * _TAYLOR[:-1, None]
+    ends, integral = (np.einsum("kr,krs->rs", s, terms) for s in (shares[:-1], shares[1:] * step))
+    over_rung = np.tensordot(_TAYLOR[1:-1] * step, terms, 1)
+    rung, two = _series(short), 2 * np.eye(len(A))
+    while True:
+        ticks, digits = np.divmod(ticks, 2)
+        if (odd := digits.nonzero()[0]).size:
+            ends[odd] += ends[odd].dot(rung)
+            integral[odd] += integral[odd].dot(rung) + over_rung[odd]
+        if not ticks.any():
+            return ends, integral
+        over_rung, rung = over_rung.dot(rung + two), rung.dot(rung + two)

@@ -11,6 +11,7 @@ from backoff_fw_cpwl.canonical_form import NestedForm, Sector
 
 _NUDGES = (0.0, 1e-7, 1e-4, 1e-2)  # A path that is lost at a corner misses it from another start.
 _CROSSINGS, _SPARE_CROSSINGS = 4, 20  # For each boundary, and besides. A longer path is lost.
+_NEWTON_STEPS, _CONTRACTION = 12, 0.5  # Steps that shrink more slowly leave the root to the path.
 _AT_ROOT = 1e-15  # Of an equation's terms: the rounding of their sum.
 _PARALLEL = 1e-13  # A boundary that is approached at a lower relative rate is never reached.
 _SINGULAR = 1e-12  # The reciprocal condition below which a step is rounding error.
@@ -24,6 +25,9 @@ def find_root(
 
     This is algorithm 1 of Figueroa and Desages (2003). `sizes` are the magnitudes of `t`.
     """
+    has_curves = not form.is_kink.all()  # Their many boundaries make the path long.
+    if has_curves and (found := find_near_root(form, columns, equations, sizes)):
+        return found
     scaled = columns * np.append(sizes, 1.0)
     rows = slice(form.size + equations.start, form.size + equations.stop)
     for nudge in _NUDGES:
@@ -32,6 +36,34 @@ def find_root(
             if (found := _follow(form, scaled, rows, start, heading)) is not None:
                 return found[0] * sizes, found[1]
     return None
+
+
+def find_near_root(
+    form: NestedForm, columns: Array, equations: slice, sizes: Array
+) -> tuple[Array, Sector] | None:
+    """The same by whole Newton steps, which pass any number of boundaries.
+
+    Each must be much shorter than the last (Deuflhard, 2004), or it may be off to another root.
+    """
+    scaled, t, longest = columns * np.append(sizes, 1.0), np.zeros(sizes.size), np.inf
+    rows = slice(form.size + equations.start, form.size + equations.stop)
+    sector, values = form.locate(scaled[:, -1])
+    for _ in range(_NEWTON_STEPS):
+        jacobian = form.affine(sector, scaled)[rows, :-1]
+        if _is_root(values[rows], jacobian):
+            return t * sizes, sector
+        step, fall = _direction(jacobian, values[rows])
+        if not (fall and abs(step).max() <= longest):
+            return None
+        t, longest, last = t + step, _CONTRACTION * abs(step).max(), sector
+        sector, values = form.locate(scaled @ np.append(t, 1.0))
+        if np.array_equal(sector, last):
+            return t * sizes, sector
+    return None
+
+
+def _is_root(residual: Array, jacobian: Array) -> bool:
+    return bool(np.all(abs(residual) <= _AT_ROOT * abs(jacobian).sum(axis=1)))
 
 
 def _follow(
@@ -50,7 +82,7 @@ def _follow(
         seen.add(sector.tobytes())
         affine = form.affine(sector, columns)
         values, jacobian = affine @ np.append(t, 1.0), affine[rows, :-1]
-        if np.all(abs(values[rows]) <= _AT_ROOT * abs(jacobian).sum(axis=1)):
+        if _is_root(values[rows], jacobian):
             return t, sector
         step, fall = _direction(jacobian, residual)
         rates = affine[: form.size, :-1] @ step

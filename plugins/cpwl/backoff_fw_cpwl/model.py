@@ -31,7 +31,8 @@ class PiecewiseLinearModel(Model):
     """`form` gives the stacked `Values` from the stacked `Symbols`, fitted around `centre`.
 
     `sizes` are the magnitudes of the states and then the unknowns, over the columns of `samples`.
-    `poorest` names the equation with the largest error, unless the form is exact.
+    `ranges` say how far they move there. `poorest` names the equation with the largest `error`,
+    unless the form is exact.
     """
 
     name = "piecewise_linear"
@@ -43,11 +44,14 @@ class PiecewiseLinearModel(Model):
         form: NestedForm,
         centre: OperatingPoint,
         samples: Array,
+        error: float = 0.0,
         poorest: str = "",
     ) -> None:
         super().__init__()
-        self.source, self.form, self.centre, self.poorest = source, form, centre, poorest
+        self.source, self.form, self.centre = source, form, centre
+        self.error, self.poorest = error, poorest
         sizes = abs(samples[: centre.rest.size]).max(axis=1, initial=0)
+        self.ranges: Array = np.ptp(samples[: centre.rest.size], axis=1)
         guesses = _magnitudes(source.layout.guesses[-1])
         self.sizes: Array = np.where(sizes > _ROUNDED_ZERO * guesses, sizes, guesses)
 

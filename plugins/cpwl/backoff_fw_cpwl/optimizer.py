@@ -27,6 +27,7 @@ from backoff_fw_cpwl.model import PIECEWISE_LINEAR, PiecewiseLinearModel
 from backoff_fw_cpwl.sector_walk import SectorWalk
 
 _AIM = 1e-8  # Exact responses have no noise. Ten times this is what LP solvers resolve.
+_AIM_OF_ERROR = 1e-3  # Of a large fit: closer to a limit, its steps only chase the fit's ripples.
 
 
 @frozen
@@ -77,8 +78,9 @@ class SectorWalkOptimizer(CuttingPlaneOptimizer):
         self, start: Iterate, scales: Array, tightening: Array
     ) -> TrustRegion[Iterate]:
         self._walks.append(walk := SectorWalk(self.context, self._model.balance, start.point))
+        aim = max(_AIM, _AIM_OF_ERROR * self._model.error * self._model.form.is_large)
         optimality = self.options.tolerance
-        return TrustRegion(start, scales, tightening, walk, aim=_AIM, optimality=optimality)
+        return TrustRegion(start, scales, tightening, walk, aim=aim, optimality=optimality)
 
     @cached_property
     def _model(self) -> PiecewiseLinearModel:

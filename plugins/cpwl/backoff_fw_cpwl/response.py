@@ -15,19 +15,16 @@ from backoff_fw_cpwl.flow import SHARES, STEPS, DenseOutput, Flow
 
 _MAX_BLOCKS = 100_000  # Of steps, within the horizon. Each sector takes one at least.
 _LATE_BLOCKS = 300  # A plant that takes this many more after the horizon than before oscillates.
-_MISS, _ROUGH_MISS = 1e-4, 2e-3  # Of a value's swing: how far a cubic over two steps may miss.
+_MISS = 1e-4  # Of a value's swing: how far a cubic over two steps may miss.
 _LEAST_SWING = 1e-5  # Of a value's size, so that rounding does not shorten the steps.
-_MAX_LEVELS = 3  # The most halvings or doublings of a step at once, as misses predict poorly.
+MAX_LEVELS = 3  # The most halvings or doublings of a step at once, as misses predict poorly.
 _FAR_MISS = 10  # Times the allowed miss: one halving is then unlikely to do.
 _FIRST_LEVELS = 2  # The first step is this many doublings above the shortest.
 _LONGEST_STEP = 1 / 8  # Of the horizon or the time so far, so that the rows still draw a curve.
 _ALL_BITS = 52  # Of a float, so that the last row is at the very end.
-_SOON, _AT_ONCE = STEPS // 4, STEPS // 16  # Exits after so few steps leave most of a block unused.
-_LARGE = 48  # The number of states from which a product of matrices costs more than its call.
 # A boundary counts as crossed once it is passed by this share of its argument's size. So a
 # trajectory that grazes it, or runs along it, cannot switch without end.
 _BAND = 1e-13
-_ROUGH_KINK_BAND = 0.05  # The same for a rough response, at a kink, which has no segment's width.
 _TOGETHER = 1e-3  # Of one of the `SHARES`: boundaries that are reached within it form a corner.
 _SHORT_OF = (
     0.1  # Of the way to a boundary: an exit that stops further from it is the cubic's error.
@@ -67,9 +64,6 @@ class SectorResponse:
     """One simulation, by algorithm 2 of Figueroa and Desages (2003).
 
     States are held as moves from the operating point, with a 1 appended.
-
-    A rough response stays in a sector until it is well outside, and then crosses every boundary
-    that it has passed at once. So its cost does not grow with the number of boundaries.
     """
 
     def __init__(
@@ -79,12 +73,9 @@ class SectorResponse:
         disturbance: Array,
         span: TimeSpan,
         on_block: Callable[[], None],
-        *,
-        is_rough: bool = False,
     ) -> None:
         self._dynamics, self._point, self._disturbance = dynamics, point, disturbance
         (self._horizon, self._end), self._on_block = span, on_block
-        self._is_rough, self._miss = is_rough, _ROUGH_MISS if is_rough else _MISS
         lines, constraints = dynamics.form.size, len(dynamics.layout.constraints)
         self._arguments, self._excess = slice(0, lines), slice(lines, lines + constraints)
         self._rest = slice(lines + constraints, None)
@@ -114,14 +105,10 @@ class SectorResponse:
                 return
             crossing = self._follow(Flow(generator, watched), sector, time, state)  # Step 2.
             if crossing is None:
-                if self._ending == "settled" and _is_unstable(generator[:, :-1]):
-                    raise self._failure("the plant rests on an unstable steady state", time)
+                self._require_stable(generator, time)
                 return
             time, state, orientation = crossing.time, crossing.state, sign  # Step 3.
-            if self._is_rough:
-                sector = self._dynamics.form.locate(columns.dot(state))[0]
-            else:
-                sector = sector + crossing.moves
+            sector = sector + crossing.moves
         raise self._failure("the unknowns have no solution, or more than one,", time)
 
     def _begin(self, watched: Array) -> None:
@@ -129,7 +116,6 @@ class SectorResponse:
         sizes = abs(watched[:, :-1]) @ self._dynamics.sizes[: self._point.states.size]
         sizes += abs(self._first)
         self._band = _BAND * (sizes[self._arguments] + self._dynamics.form.widths)
-        self._kink_band = self._band + self._dynamics.form.widths * _ROUGH_KINK_BAND
         self._swings = _LEAST_SWING * sizes + 1e-300
         self._highest = self._first[self._excess]
         self._times.append(np.zeros(1))
@@ -138,10 +124,7 @@ class SectorResponse:
     def _follow(self, flow: Flow, sector: Sector, time: float, state: Array) -> Crossing | None:
         """Go ahead in ever longer steps, until the sector is left or the motion ends."""
         lower, upper = self._dynamics.form.bounds(sector)
-        band = self._band
-        if self._is_rough:
-            band = np.where(np.isfinite(upper - lower), (upper - lower) / 2, self._kink_band)
-        lower, upper = lower - band, upper + band
+        lower, upper = lower - self._band, upper + self._band
         rates, level = flow.rates(state), self._level
         if level is None:
             within_horizon = math.floor(math.log2(self._horizon / STEPS))
@@ -157,8 +140,8 @@ class SectorResponse:
             values = block.points[: 3 * index + 4 : 3]
             swings = np.maximum(self._swings, abs(values - self._first).max(axis=0))
             roughness = float((block.misses[: index // 2 + 1] / swings).max())
-            if not roughness <= self._miss and level > flow.short_level:
-                level -= 1 if roughness < _FAR_MISS * self._miss else _MAX_LEVELS
+            if not roughness <= _MISS and level > flow.short_level:
+                level -= 1 if roughness < _FAR_MISS * _MISS else MAX_LEVELS
                 continue
             if time + (index + share) * block.step >= self._end:
                 whole, share = divmod((self._end - time) / block.step, 1)
@@ -169,20 +152,16 @@ class SectorResponse:
                 if moves is not None and level > flow.short_level:
                     there = flow.watched[self._arguments].dot(reached)
                     if _falls_short(here, there, moves, lower, upper):
-                        level -= _MAX_LEVELS
+                        level -= MAX_LEVELS
                         continue
                 time, state = then, reached
             self._keep(flow, block, index, time, state)
             self._swings = swings
             # A cubic's miss grows with the fourth power of the step.
-            doublings = math.log2(self._miss / (2 * roughness + 1e-30)) / 4
-            growth = int(min(max(doublings, 0), _MAX_LEVELS))
-            if moves is not None and index < _SOON and state.size > _LARGE:
-                # Where sectors are short, steps far ahead are wasted, and each octave is dear.
-                growth = -1 if index < _AT_ONCE and level > flow.short_level else 0
-            longest = math.ceil(math.log2(max(time, self._horizon) * _LONGEST_STEP))
-            self._level = level = min(level + growth, longest)
-            if self._has_ended(block, time, state, moves is None):
+            doublings = math.log2(_MISS / (2 * roughness + 1e-30)) / 4
+            growth = int(min(max(doublings, 0), MAX_LEVELS))
+            self._level = level = min(level + growth, self._longest_level(time))
+            if self._has_ended(block.states, block.step, time, state, moves is None):
                 return None
             if moves is not None:
                 return Crossing(time, state, moves)
@@ -227,8 +206,6 @@ class SectorResponse:
         self._times.append(times)
         self._rows.append(rows)
         self._highest = np.maximum(self._highest, rows[:, : self._highest.size].max(axis=0))
-        if self._is_rough:
-            return
         points = block.points[: 3 * last + 4, self._excess]
         is_peaking = np.maximum(points[1::3], points[2::3]) > np.maximum(
             points[3::3], self._highest + _ROUNDING * self._swings[self._excess]
@@ -238,6 +215,9 @@ class SectorResponse:
             if peak_time < time:
                 self._peaks.append((peak_time, flow.watched[kept].dot(then)))
 
+    def _longest_level(self, time: float) -> int:
+        return math.ceil(math.log2(max(time, self._horizon) * _LONGEST_STEP))
+
     def _count_block(self, time: float) -> None:
         self._on_block()
         self._late_blocks += time >= self._horizon
@@ -245,13 +225,13 @@ class SectorResponse:
         if self._blocks > _MAX_BLOCKS:
             raise self._failure(f"the limit of {_MAX_BLOCKS} sectors and steps is reached", time)
 
-    def _has_ended(self, block: DenseOutput, end: float, state: Array, stays: bool) -> bool:
+    def _has_ended(self, nodes: Array, step: float, end: float, state: Array, stays: bool) -> bool:
         sizes = self._dynamics.sizes[: state.size - 1]
         if stays and not np.all(abs(state[:-1]) < _RUNAWAY * sizes):
             raise self._failure("the states grow without bound", end)
         if end < self._horizon:
             return False
-        rates = abs(np.diff(block.states[STEPS // 2 :, :-1], axis=0)).max(axis=0) / block.step
+        rates = abs(np.diff(nodes[(len(nodes) - 1) // 2 :, :-1], axis=0)).max(axis=0) / step
         reach = self._swings[self._rest][: sizes.size] + _LEAST_REACH * sizes
         self._restless = rates * end > _SETTLED * reach
         if stays and not self._restless.any():
@@ -264,6 +244,12 @@ class SectorResponse:
         if self._late_blocks > _LATE_BLOCKS + self._blocks:
             self._ending = "oscillating"
         return self._ending != "settled"
+
+    def _require_stable(self, generator: Array, time: float) -> None:
+        if self._ending == "settled":
+            poles = np.linalg.eigvals(generator[:, :-1])
+            if poles.real.max() > _UNSTABLE * abs(poles).max():
+                raise self._failure("the plant rests on an unstable steady state", time)
 
     def _trajectory(self) -> Trajectory:
         point = self._point
@@ -298,8 +284,3 @@ def _falls_short(before: Array, after: Array, moves: Sector, lower: Array, upper
     line = moves.nonzero()[0][0]
     edge = upper[line] if moves[line] > 0 else lower[line]
     return bool(moves[line] * (edge - after[line]) > _SHORT_OF * abs(edge - before[line]))
-
-
-def _is_unstable(jacobian: Array) -> bool:
-    poles = np.linalg.eigvals(jacobian)
-    return bool(poles.real.max() > _UNSTABLE * abs(poles).max())

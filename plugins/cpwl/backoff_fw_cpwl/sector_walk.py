@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import chain, combinations, islice
 from typing import NamedTuple
 
@@ -17,7 +16,6 @@ from backoff_fw.api import (
     MasterProblem,
     MasterStep,
     OperatingPoint,
-    SimulationError,
     Subproblem,
 )
 from backoff_fw_cpwl.balance import Balance, decision_spans
@@ -28,8 +26,9 @@ _PENALTY = 1e6  # On a scaled excess, so that an LP first comes as near to safet
 _INERTIA = 1e-6  # On a scaled move, so that decisions that make no difference stay where they are.
 _LP_TOLERANCE = 1e-7  # The usual one of LP solvers: a row this near to its bound lies on it.
 _LEAST_GAIN = 1e-10  # Of the merit. A neighbour that gains less has the same optimum.
-_LEAST_DUAL = 1e-9  # Smaller ones are rounding errors.
-_MAX_NEIGHBOURS = 31  # All those at a corner of five boundaries.
+_LEAST_GAIN_RATE = 1e-9  # Of the merit, over a line's width: less is the rounding of the duals.
+_SMALL_CORNER = 5  # Where more boundaries meet, they are crossed all at once or one at a time.
+_MAX_NEIGHBOURS = 2**_SMALL_CORNER - 1
 _LEAST_NET_EFFECT = 1e-4  # Of the objective's terms: at a free optimum its gradient is rounding.
 _PROHIBITIVE = 1e3  # A decision with a higher price must not make the others look free.
 _STEPS_BEFORE_A_LEAP = 4  # A leap costs up to this many LPs, so failed ones at most double a walk.
@@ -38,13 +37,17 @@ _FAR = 1e9  # Stands in for an open bound, where zero times infinity would give 
 
 
 class _SectorOptimum(NamedTuple):
-    """`sides` marks the boundaries that it lies on with the way across; `duals` are theirs."""
+    """`sides` marks the boundaries that it lies on with the way across.
+
+    `gains` are the rates at which the merit would fall beyond each, by the LP's duals.
+    """
 
     sector: Sector
+    root: Array
     step: MasterStep
     merit: float
     sides: Sector
-    duals: Array
+    gains: Array
 
     def beats(self, other: _SectorOptimum) -> bool:
         return self.merit < other.merit - _LEAST_GAIN * (1 + abs(other.merit))
@@ -113,14 +116,16 @@ class SectorWalk(MasterProblem):
             return best
         move = free.step.decisions - best.step.decisions
         for share in _LEAP_SHARES:
-            with suppress(SimulationError):
-                sector = self._balance.solve(best.step.decisions + share * move)[1]
-                if abs(sector - best.sector).sum() <= 1:
-                    break
-                tried.add(sector.tobytes())
-                other = self._optimum(subproblem, root, sector)
-                if other and other.beats(best):
-                    return other
+            guess = best.root + share * (free.root - best.root)
+            sector = self._balance.sector_near(guess, best.step.decisions + share * move)
+            if sector is None:
+                continue
+            if abs(sector - best.sector).sum() <= 1:
+                break
+            tried.add(sector.tobytes())
+            other = self._optimum(subproblem, root, sector)
+            if other and other.beats(best):
+                return other
         return best
 
     def _optimum(
@@ -148,7 +153,8 @@ class SectorWalk(MasterProblem):
         if unbounded:
             least, most = least - np.inf, most + np.inf
         sizes = abs(equations[:, :-1]).max(axis=1, initial=0)
-        equations = equations / np.where(sizes > 0, sizes, 1)[:, None]
+        sizes[sizes == 0] = 1
+        equations = equations / sizes[:, None]
         constraints = np.array([*range(count), *(cut.constraint for cut in cuts)], dtype=int)
         at_rest = excess / subproblem.scales[:, None]
         at_rest[:, -1] += subproblem.offsets
@@ -175,7 +181,8 @@ class SectorWalk(MasterProblem):
             return None
         rise, fall = np.split(solution.x[free:-1], 2)
         move = np.r_[solution.x[:free], rise - fall, 1]
-        duals = np.zeros(len(rows)) if solution.duals is None else abs(solution.duals)
+        signed = np.zeros(len(rows)) if solution.duals is None else -solution.duals
+        duals = abs(signed)
         decisions = centre + (rise - fall) * self.widths
         step = MasterStep(
             decisions=np.clip(decisions, subproblem.lower, subproblem.upper),
@@ -187,7 +194,13 @@ class SectorWalk(MasterProblem):
         above = self._can_cross(arguments, most, move, centre)
         below = self._can_cross(-arguments, -least, move, centre)
         sides = above.astype(np.intp) - below
-        return _SectorOptimum(sector, step, solution.objective + cost[-1], sides, duals[:lines])
+        units = np.r_[balance.form.widths, sizes, subproblem.scales]
+        weights = np.append(signed[: units.size] / units, balance.layout.sense / self.cost_scale)
+        gains = duals[:lines] - balance.form.bends(sector, sides, weights) * balance.form.widths
+        if solution.duals is None:
+            gains[:] = np.inf
+        root, merit = root + move[:free] * balance.sizes, solution.objective + cost[-1]
+        return _SectorOptimum(sector, root, step, merit, sides, gains)
 
     def _can_cross(self, arguments: Array, most: Array, move: Array, centre: Array) -> Mask:
         """The upper boundaries that a move ends on, but for those on a bound of the decisions."""
@@ -200,12 +213,17 @@ class SectorWalk(MasterProblem):
 
 
 def _neighbours(optimum: _SectorOptimum) -> Iterator[Sector]:
-    """The `2^l - 1` sectors that meet at a corner of `l` boundaries, the most promising first."""
-    on = sorted(np.flatnonzero(optimum.sides).tolist(), key=lambda line: -optimum.duals[line])
-    binding = [line for line in on if optimum.duals[line] > _LEAST_DUAL]
-    subsets = chain.from_iterable(combinations(on, count) for count in range(1, len(on)))
-    for lines in chain([on, binding], map(list, islice(subsets, _MAX_NEIGHBOURS - 1))):
-        if lines:
+    """The `2^l - 1` sectors that meet at a corner of `l` boundaries, the most promising first.
+
+    Where no boundary on the way to one gains, the duals prove that it has the same optimum.
+    """
+    on = sorted(np.flatnonzero(optimum.sides).tolist(), key=lambda line: -optimum.gains[line])
+    least = _LEAST_GAIN_RATE * (1 + abs(optimum.merit))
+    gaining = [line for line in on if optimum.gains[line] > least]
+    counts = range(1, len(on) if len(on) <= _SMALL_CORNER else 2)
+    subsets = chain.from_iterable(combinations(on, count) for count in counts)
+    for lines in chain([on, gaining], map(list, islice(subsets, _MAX_NEIGHBOURS - 1))):
+        if gaining and lines[0] in gaining:
             sector = optimum.sector.copy()
             sector[lines] += optimum.sides[lines]
             yield sector

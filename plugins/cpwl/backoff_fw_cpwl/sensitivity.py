@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 import numpy as np
-import scipy
 
-from backoff_fw.api import Array
+from backoff_fw.api import Array, Mask
 from backoff_fw_cpwl.dynamics import SectorDynamics
+from backoff_fw_cpwl.flow import carry_back
 from backoff_fw_cpwl.response import SectorVisit
+
+_STRETCHES = 12  # Each costs a matrix exponential. More gain little, as a peak's time is rough.
 
 
 def excess_gradients(
@@ -26,46 +28,52 @@ def excess_gradients(
     time adds nothing.
     """
     states, columns = dynamics.layout.states.size, dynamics.by_parameters(rest_jacobian)
-    order = sorted(times, key=lambda constraint: -times[constraint])
+    order = np.array(sorted(times, key=lambda constraint: -times[constraint]))
+    stops = np.array([times[constraint] for constraint in order])
     rows = np.zeros((len(order), columns.shape[1] - dynamics.layout.unknowns.size - 1))
-    count, now = 0, times[order[0]]
+    count, now = 0, stops[0]
     for index in reversed(range(len(visits))):
         visit = visits[index]
         if visit.time > now:
             continue
         generator, watched, _ = dynamics.reduced(visit.sector, columns)
-        while True:
-            joins = count < len(order) and times[order[count]] >= visit.time
-            stop = times[order[count]] if joins else visit.time
-            if states and count and stop < now:
-                rows[:count, :states], integral = _carry_back(
-                    rows[:count, :states], generator[:, :states], now - stop
-                )
-                rows[:count, states:] += integral.dot(generator[:, states:-1])
-            now = stop
-            if not joins:
-                break
+        while count < len(order) and stops[count] >= visit.time:
             row = dynamics.form.size + order[count]
             rows[count] = watched[row, :-1]
-            if index and stop == visit.time:
+            if index and stops[count] == visit.time:
                 before = dynamics.reduced(visits[index - 1].sector, columns)[1][row, :-1]
                 rows[count] = _at_kink(before, rows[count], visit.rates)
             count += 1
+        durations = np.minimum(stops[:count], now) - visit.time
+        rows[:count, :states], integral = carry_back(
+            rows[:count, :states], generator[:, :states], durations
+        )
+        rows[:count, states:] += integral.dot(generator[:, states:-1])
+        now = visit.time
     gradients = rows[:, states:]
     gradients[:, : rest_jacobian.shape[1]] += rows[:, :states] @ rest_jacobian[:states]
-    return dict(zip(order, gradients, strict=True))
+    return dict(zip(order.tolist(), gradients, strict=True))
 
 
-def _carry_back(rows: Array, A: Array, duration: float) -> tuple[Array, Array]:
-    """`rows @ expm(A t)` at the duration, and its integral up to then (Van Loan, 1978).
+def stretches(visits: list[SectorVisit], end: float, is_kink: Mask) -> list[SectorVisit]:
+    """Fewer visits up to a time, each in the mean sector of an equal share of the crossings.
 
-    `zero_order_hold` would exponentiate a matrix of twice the size, at several times the cost.
+    A kink can change the Jacobian by any amount, so it always starts a new one.
     """
-    size = len(A)
-    generator = np.zeros((size + len(rows),) * 2)
-    generator[:, :size] = np.vstack([A, rows]) * duration
-    both = scipy.linalg.expm(generator)
-    return rows.dot(both[:size, :size]), both[size:, :size]
+    visits = [visit for visit in visits if visit.time <= end]
+    if len(visits) <= _STRETCHES:
+        return visits
+    sectors = np.array([visit.sector for visit in visits])
+    stays = np.diff([*(visit.time for visit in visits), end])[:, None] + 1e-300
+    moves = abs(np.diff(sectors, axis=0))
+    crossed = np.cumsum(moves.sum(axis=1))
+    is_first = np.diff(crossed * _STRETCHES // crossed[-1], prepend=0) > 0
+    firsts = np.flatnonzero(np.append(True, is_first | moves[:, is_kink].any(axis=1)))
+    means = np.add.reduceat(sectors * stays, firsts) / np.add.reduceat(stays, firsts)
+    return [
+        visits[first]._replace(sector=mean.round().astype(np.intp))
+        for first, mean in zip(firsts, means, strict=True)
+    ]
 
 
 def _at_kink(before: Array, after: Array, rates: Array) -> Array:

@@ -18,12 +18,12 @@ from backoff_fw.api import (
     option,
 )
 
-ROUGH_ERROR = 0.05  # Of what the disturbances do to a peak: the error to expect of a rough one.
-_ROUGH_TOLERANCE = ROUGH_ERROR / 10  # A rough search cannot see a smaller gain.
+_ROUGH_ERROR = 0.05  # Of what the disturbances do to a peak: the error to expect of a rough one.
+_ROUGH_TOLERANCE = _ROUGH_ERROR / 10  # A rough search cannot see a smaller gain.
 _MAX_STEPS = 40  # Enough halvings of the box to reach rounding.
 _MAX_SWEEPS = 4  # A sweep can shut the worst case out of its box, so a new one gets all of it.
 _DOUBT = 3  # A limit is far if it holds with this many times the promised gain, or the rough error.
-_BUDGET = 100  # Simulations times limits, after which far limits are left to the verification.
+_BUDGET = 30  # Simulations times limits, after which far limits are left to the verification.
 _ROUNDING = 1e-12  # Of a peak.
 
 
@@ -120,12 +120,12 @@ class _SignSearch:
 
     def is_near(self, constraint: int) -> bool:
         """Whether the limit could be broken, if its rough peak were found exactly."""
-        return self.worst[constraint].excess + _DOUBT * ROUGH_ERROR * self._spread(constraint) >= 0
+        return self.worst[constraint].excess + _DOUBT * _ROUGH_ERROR * self._spread(constraint) >= 0
 
     def rivals(self, constraint: int) -> list[Array]:
         """The disturbances tried that a rough simulation cannot tell from the worst."""
         worst = self.worst[constraint]
-        floor = worst.excess - ROUGH_ERROR * self._spread(constraint)
+        floor = worst.excess - _ROUGH_ERROR * self._spread(constraint)
         close = [key for key, (peaks, _) in self._peaks.items() if peaks[constraint] > floor]
         return [worst.disturbance, *map(np.frombuffer, close)]
 

@@ -1,4 +1,4 @@
-"""Steady states, trajectories and sensitivities of a piecewise-linear model, all exact."""
+"""Steady states, trajectories and sensitivities of a piecewise-linear model."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from attrs import frozen
 
 from backoff_fw.api import (
     Array,
@@ -16,18 +17,27 @@ from backoff_fw.api import (
     SimulationError,
     Simulator,
     Trajectory,
+    option,
 )
 from backoff_fw_cpwl.budget import BLOCK_OF_STEPS, spend
 from backoff_fw_cpwl.dynamics import SectorDynamics
 from backoff_fw_cpwl.model import PIECEWISE_LINEAR, PiecewiseLinearModel
+from backoff_fw_cpwl.relaxation import RelaxedResponse
 from backoff_fw_cpwl.response import SectorResponse, SectorVisit, TimeSpan
-from backoff_fw_cpwl.sensitivity import excess_gradients
+from backoff_fw_cpwl.sensitivity import excess_gradients, stretches
 
 # Responses are kept for their gradients, up to 64 MB. Each also costs about the second number.
 _KEPT_NUMBERS, _OVERHEAD = 8_000_000, 1000
 _TAIL = 1e4  # Multiples of the horizon after which a plant that still drifts is left.
 _TO_SETTLE, _TO_VANISH = 10, 100  # Time constants: a horizon where none is set, and the latest end.
-_CURVES_WORTH_SCREENING = 32  # With fewer, an exact response crosses few boundaries anyway.
+_OF_FIT, _FINEST = 1 / 30, 1e-7  # A relaxed step's error: hidden by the fit's, and above rounding.
+
+
+@frozen
+class SectorOptions:
+    exact: bool = option(
+        False, doc="Cross the boundaries one by one also in a large fit, where that is slow."
+    )
 
 
 class _Kept(NamedTuple):
@@ -39,15 +49,16 @@ class _Kept(NamedTuple):
 
 
 class SectorSimulator(Simulator):
-    """Follows a piecewise-linear model exactly, with a matrix exponential in each sector."""
+    """Follows a piecewise-linear model by the matrix exponentials of its sectors."""
 
     name = "sectors"
+    Options = SectorOptions
     needs = frozenset({PIECEWISE_LINEAR})
 
     def __init__(self, context: Context, options: Any) -> None:
         super().__init__(context, options)
         self._responses: dict[bytes, _Kept] = {}
-        self._numbers, self._is_rough = 0, False
+        self._numbers = 0
 
     def steady_state(self, decisions: Array) -> OperatingPoint:
         return self._model.balance.at(decisions)
@@ -65,10 +76,11 @@ class SectorSimulator(Simulator):
     ) -> tuple[Array, Array]:
         path, visits, known = self._kept(point, disturbance)
         if (constraint, time) not in known:
-            # One pass serves all the peaks, unless it is dear and only one may be wanted.
-            peaks = enumerate(path.peak_time.tolist() if known or self.rough is self else ())
-            times = {j: t for j, t in peaks if (j, t) not in known} | {constraint: time}
-            stops = {j: min(self._rounded(t), path.time[-1]) for j, t in times.items()}
+            # The first pass serves all the peaks, at little more than the cost of one.
+            times = dict(enumerate(() if known else path.peak_time.tolist())) | {constraint: time}
+            stops = {j: min(t, path.time[-1]) for j, t in times.items()}
+            if self._relaxes:
+                visits = stretches(visits, max(stops.values()), self._dynamics.form.is_kink)
             rest_jacobian = self._model.balance.jacobians(point.decisions).rest
             found = excess_gradients(self._dynamics, visits, rest_jacobian, stops)
             known |= {(j, times[j]): row for j, row in found.items()}
@@ -76,17 +88,11 @@ class SectorSimulator(Simulator):
         return gradient[: point.decisions.size], gradient[point.decisions.size :]
 
     @cached_property
-    def rough(self) -> Simulator:
-        """Crosses boundaries in batches. Its peaks are good to a few per cent of their rise.
-
-        Only a fit with many curves is worth it, and unknowns must not lose their sector.
-        """
-        curves = sum(line.knots.size > 1 for line in self._dynamics.form.lines)
-        if self._is_rough or curves < _CURVES_WORTH_SCREENING or self.model.layout.unknowns.size:
-            return self
-        rough = SectorSimulator(self.context, self.options)
-        rough._is_rough, rough._model, rough._dynamics = True, self._model, self._dynamics
-        return rough
+    def _relaxes(self) -> bool:
+        """Unknowns must not lose their sector, as their branch may end at any boundary."""
+        layout = self.model.layout
+        can_relax = layout.states.size and not layout.unknowns.size
+        return bool(not self.options.exact and can_relax and self._model.form.is_large)
 
     @cached_property
     def _model(self) -> PiecewiseLinearModel:
@@ -104,10 +110,6 @@ class SectorSimulator(Simulator):
         end = max(_TAIL * horizon, min(_TO_VANISH * slowest, _TAIL**2 * horizon))
         return TimeSpan(horizon, end if settings.beyond_horizon else horizon)
 
-    def _rounded(self, time: float) -> float:
-        """Rough peaks within half an octave of time share a matrix exponential."""
-        return float(2 ** (np.round(2 * np.log2(time)) / 2)) if self._is_rough and time else time
-
     def _kept(self, point: OperatingPoint, disturbance: Array) -> _Kept:
         key = np.concatenate([point.decisions, point.rest, disturbance]).tobytes()
         if key not in self._responses:
@@ -123,7 +125,8 @@ class SectorSimulator(Simulator):
     def _response(self, point: OperatingPoint, disturbance: Array) -> SectorResponse:
         on_block = partial(spend, self.context, self._dynamics.form, BLOCK_OF_STEPS)
         arguments = self._dynamics, point, disturbance, self._span, on_block
-        if self._is_rough:
+        if self._relaxes:
+            tolerance = max(_OF_FIT * self._model.error, _FINEST)
             with suppress(SimulationError):  # Only the exact response may say that the plant fails.
-                return SectorResponse(*arguments, is_rough=True)
+                return RelaxedResponse(*arguments, tolerance=tolerance)
         return SectorResponse(*arguments)

@@ -139,8 +139,9 @@ class CuttingPlaneOptimizer(Optimizer[BackoffProblem, Candidate]):
         self, to_beat: TrustRegion[Iterate], is_held: bool
     ) -> TrustRegion[Iterate] | None:
         """A run from beyond a switch or a kink of the steady state that gains, if one does."""
-        decisions = to_beat.iterate.point.decisions
-        starts = [*Regime(self.model, decisions).across(decisions)][:_NEAREST_SWITCHES]
+        decisions, starts = to_beat.iterate.point.decisions, []
+        if "piecewise_linear_model" not in self.model.provides:  # No jumps, and slow to build.
+            starts = [*Regime(self.model, decisions).across(decisions)][:_NEAREST_SWITCHES]
         for start in [*starts, *(to_beat.master.across_kinks(decisions) if is_held else ())]:
             try:
                 iterate = self.iterate(start, self._scenarios)

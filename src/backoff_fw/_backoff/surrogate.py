@@ -165,6 +165,8 @@ class SurrogateOptimizer:
         is_worse = best and sense * (now.point.objective - best[0].point.objective) > 0
         if now.is_safe and not is_worse:
             self._best_safe = now, self._fit_warnings
+        # The optimizer has shown points that were safe on the fit alone.
+        self._context._show_best(self._best_safe[0].point if self._best_safe else None)
 
     def _site(self, point: OperatingPoint) -> Site:
         return self._plant.site(point, self._known())
@@ -183,7 +185,7 @@ class SurrogateOptimizer:
     def _refit(self, site: Site) -> OperatingPoint:
         """Fit around a site's point, which is returned, and along the true responses there."""
         context, model = self._context, self._limits.narrowed()
-        context.progress(f"Fitting the approximation ({self._fits + 1})")
+        context.progress(f"Making fit {self._fits + 1}")
         region = Region(
             point=site.point,
             box=self._problem.box,
@@ -270,7 +272,7 @@ class SurrogateOptimizer:
         return gaps
 
     def _on_true_model(self, found: Candidate, near: OperatingPoint) -> Outcome:
-        self._context.progress("Comparing the approximation with the true model")
+        self._context.progress(f"Comparing fit {self._fits} with the true model")
         self._scenarios = [case.disturbance for case in found.worst_cases]
         scenarios = self._known()
         point, peaks, times = self._plant.peaks(near.decisions, scenarios, self._ceiling)

@@ -68,7 +68,13 @@ class TruePlant:
 
     def site(self, point: OperatingPoint, known: Sequence[Array]) -> Site:
         nominal, steps, paths, fails = self._box.nominal, [], [], False
-        for disturbance in distinct([*self._probes, *known]):
+        whole = distinct([*self._probes, *known])
+        with contextlib.suppress(SimulationError):
+            batch = list(map(self._within_set, whole))
+            return Site(
+                point, batch, list(self.simulator.rough.respond_to_each(point, batch)), fails
+            )
+        for disturbance in whole:
             for share in _STEP_SHARES:
                 step = self._within_set(nominal + share * (disturbance - nominal))
                 with contextlib.suppress(SimulationError):
