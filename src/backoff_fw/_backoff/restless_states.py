@@ -11,6 +11,7 @@ from attrs import evolve
 from backoff_fw._arrays import Array, Mask, finite
 from backoff_fw._errors import SimulationError, StudyError
 from backoff_fw._models.algebraic import Algebra
+from backoff_fw._models.dependence import reaches
 from backoff_fw._models.layout import Layout, Variables
 from backoff_fw._models.steady import OperatingPoint, SteadyStates, equation_key
 from backoff_fw._plugins.context import Context
@@ -125,7 +126,10 @@ def _moving(algebra: Algebra, point: OperatingPoint) -> tuple[Mask, Mask]:
 
 def _integrals(context: Context, moving: Mask, point: OperatingPoint) -> Mask:
     """Of the moving states, those that would find a steady value if they were let go."""
-    layout = context.model.layout
+    layout, balances = context.model.layout, ("dynamics", "residuals")
+    now, at_rest = (reaches(context.model, symbol, balances) for symbol in ("states", "rest"))
+    if not np.any(moving & (now | at_rest[: moving.size])):  # Totalisers act on nothing.
+        return np.zeros(moving.size, bool)
     states = Variables(
         evolve(x, pinned=x.pinned and not moving[layout.states.spans[x.name]].any())
         for x in layout.states.with_nominal(point.states)

@@ -28,6 +28,7 @@ _LEFT_OF_ZERO = 1e-6  # Of such a step. What it leaves of a zero would pass for 
 _KEPT_JACOBIANS = 4  # Many paths start at one root, and most are short.
 _STEEPEST = 1e8  # Stands for an infinite derivative, as of a square root at zero.
 _LEAST_SQUARES = {"gtol": 1e-15, "max_nfev": 200}  # A flat residual must not pass for a root.
+_MOST_EXACT = 300  # Variables up to which its steps are exact. Beyond, iterative ones are quicker.
 _EDGES, _BISECTIONS = 4, 55  # Steep switches on the way to a root; and a bit for each of a number.
 _RELAXATION = 0.1  # Of the fastest time constant: the lag with which algebraic equations follow.
 _FOR_EVER = 1e15  # In such lags. Implicit steps grow tenfold at a time, so this costs little.
@@ -232,7 +233,8 @@ class Roots:
 
         def jacobian(shares: Array) -> Any:
             matrix = scaled(self._linearized(shares * self._size, p)[1], 1 / rows, self._size)
-            entries = matrix.data if self._linearized.is_sparse else matrix
+            matrix = dense(matrix) if y.size <= _MOST_EXACT else matrix
+            entries = matrix if isinstance(matrix, np.ndarray) else matrix.data
             np.nan_to_num(entries, copy=False, nan=0, posinf=_STEEPEST, neginf=-_STEEPEST)
             return matrix
 
