@@ -11,6 +11,7 @@ from backoff_fw._models.integrators import left_null_space
 from backoff_fw._models.spectrum import outer_eigenvalues
 from backoff_fw.api import Algebra, ClosedLoop
 from backoff_fw_direct.band import Band
+from backoff_fw_direct.stand_in import is_smooth_at
 
 CELLS = 31
 
@@ -142,3 +143,13 @@ def test_only_a_dead_time_in_a_loop_adds_modes(source, is_stable):
     held = Algebra.hold(point, np.zeros(1))
     poles = Algebra(model).poles(point.states, point.unknowns, held, sparse=True)
     assert poles.tolist() == [-1] if is_stable else poles.real.max() > 0
+
+
+@pytest.mark.parametrize(("y", "is_smooth"), [(0.5, True), (0.85, False), (0.85 + 1e-8, False)])
+def test_only_rows_at_a_switch_call_for_the_regularized_model(y, is_smooth):
+    states = {"y": {"guess": 0.5, "rate": "u + 0.1*w - y**3 - tanh(1e12*(y - 0.85)) - 1"}}
+    simulator = check(ode_study(states=states)).simulator
+    point = simulator.steady_state(np.array([0.1]))
+    simulator.calibrate(point)
+    held = Algebra.hold(point, np.zeros(1))
+    assert is_smooth_at(simulator, point, np.array([[0.4], [y]]), held) == is_smooth
