@@ -7,6 +7,7 @@ from support import command, example, ode_study
 
 from backoff_fw.api import Box, SimulationError
 from backoff_fw_cpwl import katzenelson
+from backoff_fw_cpwl.sector_walk import SectorWalk
 
 LARGE = 48
 
@@ -116,3 +117,29 @@ def test_the_summary_of_a_model_that_needs_no_fit():
         command("run", "example:overshoot", "--set", "study.method=cpwl").stdout.split()
     )
     assert "it needed no fit" in words and "visited 1 sector." in words
+
+
+def test_the_neighbours_that_the_duals_rule_out_are_no_better(monkeypatch):
+    solve, skipped = SectorWalk._optimum, []
+
+    def checked(walk, subproblem, root, sector, **how):
+        found = solve(walk, subproblem, root, sector, **how)
+        for line in np.flatnonzero(found.sides) if found and not how else ():
+            if found.gains[line] <= 0:
+                beyond = sector + found.sides * (np.arange(sector.size) == line)
+                skipped.append(solve(walk, subproblem, root, beyond).beats(found))
+        return found
+
+    monkeypatch.setattr(SectorWalk, "_optimum", checked)
+    states = {
+        "x": {"guess": 1, "rate": "u[0]*exp(-y) + 0.1*w - x"},
+        "y": {"guess": 0.5, "rate": "u[1]*x - y"},
+    }
+    study = ode_study(
+        decisions={"u": {"size": 2, "min": 0.1, "max": 3, "guess": 0.5}},
+        states=states,
+        constraints={"limit": "x*y <= 0.6"},
+        maximize="x*y - (u[0] - 2)**2 - sin(u[1])**2",
+    )
+    solved(study)
+    assert len(skipped) > 3 and not any(skipped)

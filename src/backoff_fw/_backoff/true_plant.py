@@ -71,9 +71,8 @@ class TruePlant:
         whole = distinct([*self._probes, *known])
         with contextlib.suppress(SimulationError):
             batch = list(map(self._within_set, whole))
-            return Site(
-                point, batch, list(self.simulator.rough.respond_to_each(point, batch)), fails
-            )
+            found = list(self.simulator.rough.respond_to_each(point, batch))
+            return Site(point, batch, found, fails=False)
         for disturbance in whole:
             for share in _STEP_SHARES:
                 step = self._within_set(nominal + share * (disturbance - nominal))
