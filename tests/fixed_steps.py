@@ -3,7 +3,7 @@
 import numpy as np
 
 
-def respond_to_each(rates, rest, end, step, dead_time=0.0):
+def responses(rates, rest, end, step, dead_time=0.0):
     """States by time, state and scenario, by Heun's method. `rates` takes them now and delayed.
 
     The dead time is a whole number of steps, so it is held exactly.
