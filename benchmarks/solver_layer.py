@@ -110,19 +110,6 @@ def small_qps(count=300, columns=10, rows=40):
         print(f"QPs, {rows} x {columns}, {name}: {1e3 * seconds / count:.3f} ms (sum {total:.9g})")
 
 
-def controller_qps(count=200, columns=46, rows=64):
-    """Least-distance problems that differ in their limits, as those of a controller do."""
-    matrix = RNG.normal(size=(rows, columns)) / math.sqrt(columns)
-    problem = LinearProblem(cost=np.zeros(columns), hessian=np.eye(columns), matrix=matrix)
-    limits, solver = RNG.normal(1.2, 0.6, (count, rows)), checked("auto")
-    for size in (1, 10, count):
-        batches = np.split(limits, count // size)
-        seconds, _ = call(lambda b=batches: [solver.solve_batch(problem, rows) for rows in b], 9)
-        print(
-            f"QPs, {rows} x {columns}, auto, in batches of {size}: {1e3 * seconds / count:.3f} ms"
-        )
-
-
 if __name__ == "__main__":
     new, large = list(lps(50, 30, 20)), list(lps(1, 200, 5000, density=0.1))
     for label, run, turns in (
@@ -137,4 +124,3 @@ if __name__ == "__main__":
     added = overhead("One LP, 100,000 nonzeros, no presolve", large, 7, presolve="off")
     print(f"  added, %: {added:.3g}")
     small_qps()
-    controller_qps()

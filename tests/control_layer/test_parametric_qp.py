@@ -12,7 +12,6 @@ from backoff_fw.api import (
     CheckedSolver,
     LinearProblem,
     PredictiveLoop,
-    Solution,
     SolverOptions,
     Variables,
 )
@@ -66,19 +65,39 @@ def test_the_solver_and_the_critical_region_give_the_optimum(seed):
         assert region.change @ own[region.indices] == pytest.approx(change, abs=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("x", "dual"), [(0.0, 0.0), (-5.0, -5.0)], ids=["infeasible point", "no optimum"]
-)
-def test_a_wrong_answer_in_a_batch_is_caught(x, dual):
-    class Wrong(REGISTRY.solver("highs")):
-        def solve(self, problem, time_limit):
-            if problem.row_upper[0] == -2:
-                return Solution("optimal", [x], duals=[dual])
-            return super().solve(problem, time_limit)
+def some_qps(solver, seed=3):
+    rng = np.random.default_rng(seed)
+    qp = ParametricQp(random_loop(rng), solver)
+    return qp, 3 * rng.normal(size=(40, 2)) @ qp.excess_by_state.T + qp.excess_offset
 
-    problem = LinearProblem(cost=[0], hessian=[[1]], matrix=[[1]])
-    solver = checked(Wrong)
-    answers = solver.solve_batch(problem, np.array([[-1.0], [-2.0], [3.0]]))
-    assert [answer.status for answer in answers] == ["optimal", "failed", "optimal"]
-    assert [answers[0].x[0], answers[2].x[0]] == pytest.approx([-1, 0])
-    assert (solver.tally.solves, solver.tally.failures) == (3, 1)
+
+def test_a_batch_needs_no_qp_alone_whatever_it_starts_from(monkeypatch):
+    alone = ParametricQp.solve(*some_qps(checked("highs")), 1.0)
+    monkeypatch.delattr(CheckedSolver, "solve")
+    qp, excess = some_qps(solver := checked("auto"))
+    for near in (None, alone.multipliers, alone.multipliers[::-1]):
+        assert qp.solve(excess, 1.0, near).change == pytest.approx(alone.change, abs=1e-5)
+    assert solver.tally.solves == 3 * (excess > 0).any(axis=1).sum() > 0
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [np.zeros_like, np.negative, np.transpose, lambda y: 1.001 * y, lambda y: y * np.nan, next],
+    ids=["infeasible", "wrong sign", "wrong shape", "no optimum", "no number", "an exception"],
+)
+def test_wrong_duals_of_a_batch_are_not_taken(spoil):
+    class Wrong(REGISTRY.solver("daqp")):
+        def batch_duals(self, *arguments):
+            return spoil(super().batch_duals(*arguments))
+
+    wrong, right = (ParametricQp.solve(*some_qps(checked(s)), 1.0) for s in (Wrong, "daqp"))
+    assert wrong.change == pytest.approx(right.change, abs=1e-7)
+
+
+def test_gradients_are_those_of_the_solution():
+    qp, excess = some_qps(checked("auto"))
+    found, step = qp.solve(excess, 1.0), 1e-6 * qp.excess_by_state[:, 0]
+    gradients = qp.gradients(found.multipliers, np.tile(np.eye(3), (len(excess), 1, 1)))
+    assert gradients @ step == pytest.approx(
+        qp.solve(excess + step, 1.0).change - found.change, abs=1e-11
+    )

@@ -23,6 +23,7 @@ _NEAR = 0.5  # A constraint is climbed if this share more of its rise would brea
 _MAX_CLIMBED = 8  # The nearest ones. Each adds a band of runs to every round.
 _ELITE = 6  # The worst sequences that restarts come from, so that they do not all meet on one hill.
 _LEAST_GAIN = 1e-3  # Of the rise: well within the least cushion.
+_ROUNDING = 1e-10  # Of a gradient's largest element: below it, the sign means nothing.
 _SHIFTS = (-3, -2, -1, 1, 2, 3)  # Samples by which a restart may move the past.
 # How often a restart moves into the range, and how often it shifts the past. The rest flip a spell.
 _INWARD, _SHIFTED = 0.2, 0.25
@@ -127,6 +128,12 @@ class _Band:
             self._approach(gradients, self._motions, rng)
 
     def _jump(self, gradients: Array, box: Box, rng: np.random.Generator) -> None:
+        # A disturbance that this constraint does not feel is free to try another's hills.
+        sizes = abs(gradients) * box.width
+        is_unfelt = sizes < _ROUNDING * sizes.max(axis=(1, 2), keepdims=True)
+        gradients = np.where(
+            is_unfelt, abs(gradients) * rng.choice([-1, 1], sizes.shape), gradients
+        )
         targets = np.where(gradients > 0, box.upper, box.lower)
         gains = gradients * (targets - self.walkers)
         for index, gain in enumerate(gains):

@@ -142,15 +142,40 @@ class Descent:
 
     def _with_margins(self, near: Array, margins: Array) -> Iterator[Array]:
         """For each row of margins, the best decisions that keep them at rest, as far as any do."""
-        calm = LoopIterate(self.loops, self.cushion, near, [])
-        region = TrustRegion(calm, calm.loop.plant.limit_scale, self._problem.tightening)
+        region = self.at_rest(near)
         yield from (step.decisions for row in margins if (step := region.predict(row)))
 
-    def _trust_region(self, start: LoopIterate, *, patient: bool = True) -> LoopRegion:
+    def roomiest(self, near: LoopIterate) -> Array:
+        """Of a point and those over the whole range, the one with the largest product of margins.
+
+        Like the analytic centre of the limits, it leaves room to each, those of the inputs too.
+        """
+        plant, points = near.loop.plant, [near]
+        for decisions in self._spread():
+            with suppress(SimulationError):
+                points.append(LoopIterate(self.loops, self.cushion, decisions, []))
+        moving = np.hstack(plant.limits).any(axis=1)
+
+        def room(point: LoopIterate) -> tuple[bool, float]:
+            shares = np.maximum(-point.at_rest / plant.limit_scale, _AIM)
+            return not point.shortfall().any(), np.log(shares[moving]).sum()
+
+        return max(points, key=room).point.decisions
+
+    def at_rest(self, near: Array) -> LoopRegion:
+        """Without sequences, so that it predicts the best point for rises that are given."""
+        calm = LoopIterate(self.loops, self.cushion, near, [])
+        return TrustRegion(calm, calm.loop.plant.limit_scale, self._problem.tightening)
+
+    def around(self, start: LoopIterate) -> LoopRegion:
+        """A trust region that has taken no step yet."""
         swings = start.loop.plant.limit_scale
         rises = (start.excess - start.at_rest) * start.cushion / LEAST_CUSHION
         scales = np.where(rises > _AIM * swings, rises, swings)
-        region = TrustRegion(start, scales, self._problem.tightening, aim=_AIM)
+        return TrustRegion(start, scales, self._problem.tightening, aim=_AIM)
+
+    def _trust_region(self, start: LoopIterate, *, patient: bool = True) -> LoopRegion:
+        region = self.around(start)
         try:
             is_done = not patient and (
                 region.run(_FIRST_STEPS)

@@ -1,5 +1,7 @@
 """What the controller knows: the state, from the outputs that are measured and when they arrive."""
 
+from functools import cache
+
 import numpy as np
 
 from backoff_fw.api import Array
@@ -55,9 +57,9 @@ class KalmanFilter(MeasuredPlant):
 
     def __init__(self, plant: ScaledPlant) -> None:
         super().__init__(plant, plant.output_scale)
-        self.L = self._gain()
+        self.L, self.prediction_error = self._gain(), cache(self._prediction_error)
 
-    def prediction_error(self, correction: float) -> Array:
+    def _prediction_error(self, correction: float) -> Array:
         """By constraint, the most by which it can pass its prediction for the first sample that
         a move reaches. It does not depend on the moves."""
         plant, A, L, seen = self.plant, self.A, self.L, self.seen

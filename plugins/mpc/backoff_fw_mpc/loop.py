@@ -23,9 +23,11 @@ from backoff_fw.api import (
     show,
 )
 from backoff_fw.control import (
+    ControlLaw,
     Discretizer,
     Integration,
     Linearizer,
+    LinearSystem,
     Sample,
     SampledPlant,
     Tuning,
@@ -34,9 +36,10 @@ from backoff_fw.control import (
 from backoff_fw_mpc.approximator import linearize
 from backoff_fw_mpc.linear_loop import ExplicitLoop, SimulatedLoop
 from backoff_fw_mpc.loop_simulation import Copies, LoopRuns, Process, linear_process, run_loops
+from backoff_fw_mpc.memo import Memo
 from backoff_fw_mpc.motions import Motions
 from backoff_fw_mpc.predictive_law import PredictiveLaw
-from backoff_fw_mpc.scaled_plant import ScaledPlant
+from backoff_fw_mpc.scaled_plant import ScaledPlant, dynamics
 from backoff_fw_mpc.settling import settle
 from backoff_fw_mpc.study_checks import horizon_samples, sample_time
 from backoff_fw_mpc.variants import Variant, Variants, without_gain_errors
@@ -50,6 +53,7 @@ _TOLERANCES = {"rough": 1e-6, "careful": 1e-6, "precise": 1e-8}
 _AT_REST, _PRECISELY_AT_REST = 1e-4, 1e-6
 _STEP_LENGTH = 1.3  # In time constants of the fastest mode: half of what is stable.
 _MIN_STEPS, _MAX_STEPS = 4, 64  # In a sample. Beyond that, an implicit method is quicker.
+_STIFF_STEPS = 16  # Up to there, Adams's formulas need fewer steps than those for stiff plants.
 _LONGEST_MEMORY = 400  # The most samples that a loop is followed for, past a shorter horizon.
 _TAIL = 50  # More samples of a pulse response, to tell whether it has died out by then.
 _FORGOTTEN = 1e-3  # The share of a worst case that may come from before the sequences start.
@@ -75,6 +79,7 @@ class LoopFactory:
         self.linearized = lru_cache(maxsize=4)(self._linearized)
         self.motions = Motions.of(context, context.box)
         self.variants = Variants(context, discretizer, self.motions)
+        self._plants, self.memo = Memo(), Memo()
 
     @cached_property
     def controller(self) -> FeedbackController:
@@ -98,8 +103,15 @@ class LoopFactory:
             system = linearize(self.linearizer, point).system
         else:
             system = linearize(Linearizer(model), model.steady_states.at(point.decisions)).system
-        plant = ScaledPlant(true.layout, without_gain_errors(true.layout, system))
-        return LinearizedPoint(point, model, plant.in_units(plant.state_scale), plant.state_scale)
+        system = without_gain_errors(true.layout, system)
+        plant, scale = self._plants.get(dynamics(system), lambda: self._scaled(system))
+        return LinearizedPoint(
+            point, model, plant.elsewhere(system.slack, system.outputs_at_rest), scale
+        )
+
+    def _scaled(self, system: LinearSystem) -> tuple[ScaledPlant, Array]:
+        plant = ScaledPlant(self.context.model.layout, system)
+        return plant.in_units(plant.state_scale), plant.state_scale
 
 
 class Loop:
@@ -118,7 +130,7 @@ class Loop:
 
     def with_margins(self, margins: Array) -> Loop:
         """The same loop, as if the limits were elsewhere."""
-        plant = ScaledPlant(self.plant.layout, evolve(self.plant.system, slack=margins))
+        plant = self.plant.elsewhere(margins, self.plant.system.outputs_at_rest)
         return Loop(self.factory, evolve(self.linearized, plant=plant), self.tuning)
 
     def table(self) -> dict[str, Any]:
@@ -160,13 +172,17 @@ class Loop:
 
     def _around(self, plant: ScaledPlant) -> SimulatedLoop:
         if isinstance(self.law, PredictiveLaw):
-            return ExplicitLoop(self.context, self.law.around(plant), plant, self.longest + _TAIL)
+            return self._linear(self.law.around(plant), plant)
         return SimulatedLoop(self.context, self.law, plant, self.longest + _TAIL)
 
     @cached_property
     def linear(self) -> SimulatedLoop:
-        kind = SimulatedLoop if self.law.predictive_loop() is None else ExplicitLoop
-        return kind(self.context, self.law, self.plant, self.longest + _TAIL)
+        return self._linear(self.law, self.plant)
+
+    def _linear(self, law: ControlLaw, plant: ScaledPlant) -> SimulatedLoop:
+        given = self.context, law, plant, self.longest + _TAIL
+        loop = law.predictive_loop()
+        return ExplicitLoop(*given, loop, self.factory.memo) if loop else SimulatedLoop(*given)
 
     @cached_property
     def kept(self) -> Mask:
@@ -177,7 +193,7 @@ class Loop:
     @cached_property
     def open_response(self) -> Array:
         """The constraints' pulse response while the inputs are stuck at their limits."""
-        return self.plant.by_disturbances(self.plant.limits, self.longest + _TAIL)
+        return self.plant.open_response(self.longest + _TAIL)
 
     @cached_property
     def open_memory(self) -> int:
@@ -265,7 +281,7 @@ class Loop:
             sizes, tolerance = abs(layout.states.nominal), _TOLERANCES[fidelity]
             absolute = tolerance * sizes[sizes > 0].min(initial=1) / 100
             intervals = min(2 * max(steps, 2 * _MIN_STEPS), _MAX_STEPS)
-            integration = Integration(intervals, tolerance, absolute, parts)
+            integration = Integration(intervals, tolerance, absolute, parts, steps > _STIFF_STEPS)
         step = partial(true_plant.step, point, integration=integration)
         outputs = system.outputs_at_rest[: layout.outputs.size]
         process = Process(step, true_plant.at_rest(point), outputs)

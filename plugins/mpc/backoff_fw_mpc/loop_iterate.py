@@ -115,7 +115,7 @@ class LoopIterate(Iterate):
         return by_peak <= _FLAT * by_margin
 
     def _differentiate(self, scenarios: list[int]) -> None:
-        """Finite differences on the linear model, made anew a small step away in each decision."""
+        """On the linear model, which is made anew a small step away in each decision."""
         # A run of several scenarios takes little longer, and the worst ones will be asked for.
         is_near = self.excess + (self.excess - self.at_rest) > 0
         likely = {*scenarios, *self._wanted, *self.peaks.argmax(axis=0)[is_near]}
@@ -128,11 +128,21 @@ class LoopIterate(Iterate):
 
     def _changes_of_rises(self, others: list[Loop], scenarios: list[int]) -> list[Array]:
         """How the rises of other loops differ from this one's, on the linear model."""
-        sequences, rises = [self.scenarios[index] for index in scenarios], []
-        for loop in [self.loop, *others] if others else ():
-            loop.samples, loop.samples_to_settle = self.loop.samples, self.loop.samples_to_settle
-            rises.append(loop.run(sequences, "linear").peaks + loop.plant.margins)
-        return [np.nan_to_num(other - rises[0]) for other in rises[1:]]
+        if not others:
+            return []
+        own, sequences = self.loop, [self.scenarios[index] for index in scenarios]
+        runs = own.run(sequences, "linear")
+        # The adjoint knows nothing of how a loop settles first, nor of where it drifts to.
+        is_exact = not (own.motions.settled.any() or runs.failure or np.isinf(runs.times).any())
+        linear = [other.linear for other in others]
+        changes = own.linear.rise_changes(runs, linear) if is_exact else [None] * len(others)
+
+        def by_a_run(other: Loop) -> Array:
+            other.samples, other.samples_to_settle = own.samples, own.samples_to_settle
+            rises = other.run(sequences, "linear").peaks + other.plant.margins
+            return np.nan_to_num(rises - (runs.peaks + own.plant.margins))
+
+        return [by_a_run(o) if c is None else c for o, c in zip(others, changes, strict=True)]
 
     @cached_property
     def _neighbours(self) -> dict[int, Loop]:

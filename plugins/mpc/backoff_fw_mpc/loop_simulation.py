@@ -26,6 +26,7 @@ _DRIFT_SPAN = 10  # A steady drift counts as this many quarter runs past its lim
 # A quarter run's rise, as a share of the one before, below which a response will settle. A plant
 # that holds itself always does; on any other, a drift may only seem to slow down.
 _SLOWING_IF_STABLE, _SLOWING = 0.9999, 0.9
+_BLOCK = 100_000  # Values whose peaks are found in one go: many, yet within the processor's cache.
 
 
 class Process(NamedTuple):
@@ -41,14 +42,16 @@ def linear_process(plant: ScaledPlant, rest: Array, to_rest: Array, gain: float 
     following = np.hstack([plant.A, gain * plant.B, plant.E]).T
     limits, outputs = np.hstack(plant.limits).T, np.hstack(plant.outputs).T
     shares, size = np.array([0.0, 1.0][: 1 + plant.between_samples]), len(plant.A)
+    nominal = plant.layout.disturbances.nominal
 
     def step(state: Array, inputs: Array, disturbances: Array) -> Sample:
-        now = np.hstack([state, inputs, disturbances - plant.layout.disturbances.nominal])
-        both = np.stack([now, now], axis=1)
-        both[:, 1, :size] = now @ following
-        seen = both[:, : shares.size]
-        segment = Segment(shares, rest + seen[..., :size] @ to_rest, seen @ limits - plant.margins)
-        return Sample([segment], now @ outputs, both[:, 1] @ outputs, both[:, 1, :size])
+        now = np.concatenate((state, inputs, disturbances - nominal), axis=1)
+        both = np.array([now, now])
+        both[1, :, :size] = now @ following
+        seen, (first, last) = both[: shares.size], both @ outputs
+        variables, excess = rest + seen[..., :size] @ to_rest, seen @ limits - plant.margins
+        segment = Segment(shares, variables.swapaxes(0, 1), excess.swapaxes(0, 1))
+        return Sample([segment], first, last, both[1, :, :size])
 
     return Process(step, np.zeros((1, size)), np.zeros(outputs.shape[1]))
 
@@ -116,7 +119,8 @@ class Copies:
             raise StudyError.at("controller.kind", message)
         # An actuator does no more than it can, whatever it is asked.
         least, most = self.inputs - largest, self.inputs + largest
-        self.inputs = np.clip(wanted, np.maximum(lower, least), np.minimum(upper, most))
+        least, most = np.maximum(lower, least), np.minimum(upper, most)
+        self.inputs = np.minimum(np.maximum(wanted, least), most)
         self._sample += 1
         with np.errstate(all="ignore"):
             segments, _, last, self._state = self._process.step(
@@ -139,26 +143,30 @@ def run_loops(
     """
     (copies, length, _), plant = sequences.shape, loops.plant
     runs = LoopRuns.of(sequences, np.full((copies, plant.margins.size), -np.inf))
-    peaks, ends, kept = runs.peaks, [], []
+    ends, kept, waiting = [], [], []
     for k in range(length):
         segments, lost = loops.step(sequences[:, k])
         if loops.multipliers is not None:
             runs.multipliers.append(loops.multipliers)
-        with np.errstate(all="ignore"):
-            for segment in segments:
-                peak, share = _peak(segment)
-                higher = peak > peaks
-                peaks[higher], runs.samples[higher] = peak[higher], k
-                runs.times[higher] = (k + share[higher]) * plant.sample_time
-        if lost.any():  # One lost loop settles the matter, and more of them are slow to follow.
+        waiting.append(segments)
+        is_lost = lost.any()
+        if is_lost or k == length - 1 or len(waiting) * segments[0].excess.size > _BLOCK:
+            _raise_peaks(runs, waiting, k + 1 - len(waiting), plant.sample_time)
+            waiting = []
+        if is_lost:  # One lost loop settles the matter, and more of them are slow to follow.
             runs.failure = _failure(plant, sequences[lost.argmax()], k + 1)
             return runs
-        ends.append(segments[-1].excess[:, -1].copy())
-        kept += [(k, loops.inputs, segment) for segment in segments if record]
+        if drifts_from is not None:
+            ends.append(segments[-1].excess[:, -1].copy())
+        if record:
+            kept += [(k, loops.inputs, segment) for segment in segments]
     if drifts_from is not None:
         with np.errstate(all="ignore"):
             far = _drifted(np.array(ends)[drifts_from:], sequences[:, drifts_from:], plant)
-        runs.times, runs.peaks = np.where(far > peaks, np.inf, runs.times), np.fmax(far, peaks)
+        runs.times, runs.peaks = (
+            np.where(far > runs.peaks, np.inf, runs.times),
+            np.fmax(far, runs.peaks),
+        )
     runs.paths = [_trajectory(runs, plant, kept, copy) for copy in range(copies * record)]
     return runs
 
@@ -171,21 +179,36 @@ def _failure(plant: ScaledPlant, sequence: Array, samples: int) -> SimulationErr
     return SimulationError(message, sequence)
 
 
-def _peak(segment: Segment) -> tuple[Array, Array]:
+@np.errstate(all="ignore")
+def _raise_peaks(runs: LoopRuns, samples: list[list[Segment]], first: int, period: float) -> None:
+    """Take in the segments of the samples from the `first` on. The earliest of equals counts."""
+    found = [
+        _peak(np.stack([segment.excess.swapaxes(0, 1) for segment in same], 1), same[0].shares)
+        for same in zip(*samples, strict=True)
+    ]
+    peaks, shares = (np.stack(part, 1) for part in zip(*found, strict=True))
+    in_order = len(samples) * len(found), *runs.peaks.shape
+    peaks = np.fmax(peaks, -np.inf).reshape(in_order)
+    top, peak = peaks.argmax(axis=0), peaks.max(axis=0)
+    higher, share = peak > runs.peaks, np.take_along_axis(shares.reshape(in_order), top[None], 0)[0]
+    runs.peaks[higher], runs.samples[higher] = peak[higher], first + top[higher] // len(found)
+    runs.times[higher] = (runs.samples + share)[higher] * period
+
+
+def _peak(excess: Array, shares: Array) -> tuple[Array, Array]:
     """The largest excess and its instant. Between instants it follows a parabola through three."""
-    excess, shares = segment.excess, segment.shares
-    top = excess.argmax(axis=1)
+    top = excess.argmax(axis=0)
     if shares.size < 3:
-        return excess.max(axis=1), shares[top]
+        return excess.max(axis=0), shares[top]
     middle = np.clip(top, 1, shares.size - 2)
-    around = np.take_along_axis(excess, middle[:, None] + np.array([[-1], [0], [1]]), axis=1)
-    before, at, after = np.moveaxis(around, 1, 0)
+    places = middle * top.size + np.arange(top.size).reshape(top.shape)
+    before, at, after = (excess.take(places + side * top.size) for side in (-1, 0, 1))
     bend = 2 * at - before - after
     shift = (after - before) / (2 * bend)
     # A vertex next to an end may be a quick response that levels off, and no peak at all.
     inside = (top == middle) & (bend > 0)
     return (
-        np.where(inside, at + bend * shift**2 / 2, around.max(axis=1)),
+        np.where(inside, at + bend * shift**2 / 2, excess.max(axis=0)),
         np.where(inside, shares[middle] + shift * (shares[1] - shares[0]), shares[top]),
     )
 

@@ -18,6 +18,7 @@ from backoff_fw.api import (
     TimeLimitError,
     WorstCase,
 )
+from backoff_fw.control import Tuning
 from backoff_fw_mpc.ascent import cushion
 from backoff_fw_mpc.descent import CLEARLY_UNSAFE, RUGGED, Descent, LoopRegion
 from backoff_fw_mpc.loop_iterate import LoopIterate
@@ -174,7 +175,10 @@ class _Backoff:
     def _as_a_last_resort(self, best: _Outcome) -> _Outcome:
         """With a tuning that gives up something that the controller otherwise offers."""
         with suppress(SimulationError):
-            if region := self._tuned(best.region, last_resort=True):
+            fresh = self._afresh(best)
+            if region := self._tuned(fresh or best.region, last_resort=True) or (
+                fresh and self._descent.descend(fresh.iterate)
+            ):
                 if self._descent.is_safe(region.iterate):
                     return self._better(best, self._settled(region, tune=True, rounds=1))
                 other = _Outcome(region, region.iterate, False, None)
@@ -182,6 +186,21 @@ class _Backoff:
                     return self._elsewhere(best)
         self._context.tuning = best.iterate.loop.tuning
         return best
+
+    def _afresh(self, best: _Outcome) -> LoopRegion | None:
+        """The first last resort, with all else at its default, at the point with the most room.
+
+        A tuning that is still far from safe has only been bent to make up for what that gives up.
+        """
+        descent, is_far = self._descent, best.region.violation(best.iterate) > CLEARLY_UNSAFE
+        for name, parameter in descent.loops.controller.tuning_parameters().items():
+            if is_far and self._can_tune and parameter.last_resort is not None:
+                with suppress(SimulationError):
+                    decisions = descent.roomiest(best.iterate)
+                    self._context.tuning = Tuning({name: parameter.last_resort})
+                    return descent.around(descent.seeded(decisions))
+        self._context.tuning = best.iterate.loop.tuning
+        return None
 
     def _better(self, one: _Outcome, other: _Outcome) -> _Outcome:
         """The cheaper safe one, or the less unsafe. The context gets its tuning."""
@@ -208,9 +227,10 @@ class _Backoff:
         """Search and descend in turn, until the search finds nothing that matters."""
         descent, iterate = self._descent, region.iterate
         promised = self._cost(iterate) if descent.is_safe(iterate) else None
-        for _ in range(_MAX_SEARCHES):
+        for number in range(1, _MAX_SEARCHES + 1):
             if not descent.is_safe(iterate):
                 break
+            self._context.progress(f"Searching for the worst sequences: search {number}")
             self._search(iterate)
             iterate = descent.first_workable(iterate.point.decisions, is_new=False)
             if descent.is_safe(iterate, _TOLERATED):
@@ -225,7 +245,6 @@ class _Backoff:
     def _search(self, iterate: LoopIterate) -> None:
         """Learn the searcher's worst sequences, and how much they add to the plain ones."""
         context, box, descent = self._context, self._problem.box, self._descent
-        context.progress("Searching for the worst sequences")
         plain = sign_sequences(iterate.loop, descent.motions)
         plain += corner_steps(descent.motions, context.rng("corners"))
         starts = descent.known
@@ -248,17 +267,18 @@ class _Backoff:
         if not self._can_tune:
             return None
         context, descent, iterate = self._context, self._descent, region.iterate
-        context.progress("Tuning the controller")
         rises = iterate.excess - iterate.at_rest
+        # There the known sequences show enough, and the rises' gradients do not reach a safe point.
+        is_far = region.violation(iterate) > CLEARLY_UNSAFE
+        judge = descent.at_rest(iterate.point.decisions) if is_far else region
 
         def merit(change: Array) -> float:
-            step = region.predict(np.maximum(change, -rises) * (rises > 0))
+            step = judge.predict(np.maximum(change, -rises) * (rises > 0) + is_far * rises)
             return step.cost + _PENALTY * step.shortfall if step else np.inf
 
-        is_far = region.violation(iterate) > CLEARLY_UNSAFE  # The known sequences show enough.
         tuner = Tuner(iterate.loop, descent.motions, iterate.worst_sequences(), merit, rough=is_far)
         stake = _cost_of_safety(region) / region.master.cost_scale
-        stake += _PENALTY * region.violation(iterate) + _LEAST_STAKE
+        stake += _PENALTY * judge.violation(iterate) + _LEAST_STAKE
         context.tuning = tuner.best(stake, last_resort=last_resort)
         descent.remember(tuner.known)
         if context.tuning != iterate.loop.tuning:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from attrs import evolve
 
 from backoff_fw.api import Array, Layout
 from backoff_fw.control import LinearSystem, markov_parameters, spectral_radius
@@ -32,12 +33,20 @@ def worst_sum(response: Array, low: Array, high: Array) -> Array:
     return np.asarray(np.maximum(response * low, response * high).sum(axis=(0, 2)))
 
 
+def dynamics(system: LinearSystem) -> tuple[Array, ...]:
+    """All of a system's arrays but those of its rest."""
+    s = system
+    return s.A, s.B, s.E, s.C, s.D, s.F, s.G, s.H, s.J
+
+
 class ScaledPlant:
     """A sampled `LinearSystem`, with a natural size for each input, output and constraint.
 
     An output is seen just before a sample, with the inputs and disturbances of the sample before.
     The disturbances lie between `low` and `high`.
     """
+
+    __slots__ = ("__dict__", "margins", "system")  # Only these two differ `elsewhere`.
 
     def __init__(self, layout: Layout, system: LinearSystem) -> None:
         self.layout, self.system, self.margins = layout, system, system.slack
@@ -47,6 +56,14 @@ class ScaledPlant:
         self.sample_time, self.between_samples = system.sample_time or 1.0, not layout.sampled
         ranges = layout.disturbances
         self.low, self.high = ranges.lower - ranges.nominal, ranges.upper - ranges.nominal
+        self.open_response = cache(partial(self.by_disturbances, self.limits))
+
+    def elsewhere(self, margins: Array, outputs_at_rest: Array) -> ScaledPlant:
+        """The same plant at another rest. What either has worked out, the other knows too."""
+        other = object.__new__(ScaledPlant)
+        other.__dict__, other.margins = self.__dict__, margins
+        other.system = evolve(self.system, slack=margins, outputs_at_rest=outputs_at_rest)
+        return other
 
     def in_units(self, states: Array) -> ScaledPlant:
         """The same plant, with each state as a share of its unit."""
@@ -112,6 +129,10 @@ class ScaledPlant:
     @cached_property
     def output_scale(self) -> Array:
         return self.swing(self.outputs)
+
+    @cached_property
+    def output_effect(self) -> Array:
+        return self.effect(self.outputs)
 
     @cached_property
     def input_scale(self) -> Array:

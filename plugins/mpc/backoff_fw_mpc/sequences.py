@@ -44,9 +44,7 @@ def _by_motions(loop: Loop, motions: Motions) -> list[Array]:
     responses = [(loop.linear.response, loop.open_response)]
     stable = [variant for variant in loop.variants if variant not in loop.unstable_variants]
     steps = len(loop.open_response) - 1
-    responses += [
-        (loop.variants[v].response, v.plant.by_disturbances(v.plant.limits, steps)) for v in stable
-    ]
+    responses += [(loop.variants[v].response, v.plant.open_response(steps)) for v in stable]
     values, factors = np.array([v.values for v in stable]), loop.factory.variants.factors
     found = []
     for kind in zip(*responses, strict=True):

@@ -19,6 +19,9 @@ GAIN_ERRORS = (0.6, 1.5)
 """A tuning that stays stable with the plant's gain at these multiples beats any that does not."""
 
 _WORTHWHILE = 5e-3  # Of the cost of safety. Smaller gains are within the noise of a short climb.
+# Far from safe, a smaller share of the way there is not taken: such changes add up to a tuning in
+# which the parameter that matters has no effect.
+_DECISIVE = 0.15
 _WALKERS, _ROUNDS, _MAX_KNOWN = 8, 4, 24  # A short climb, as there is one for each tuning.
 _PATIENCE = 60  # Samples that a loop may take to settle, however short the horizon.
 _LOST = 1e100  # The peak of a lost loop, in a form that a solver takes.
@@ -37,7 +40,8 @@ class Tuner:
     """Tries tunings at one operating point, on the linear model. `known` sequences grow with it.
 
     `merit` gets the changes of the constraints' peaks from those under the loop's own tuning.
-    A `rough` tuner climbs only for the tuning that it chooses, as climbs take most of the time.
+    A `rough` tuner is for a point that is far from safe. It climbs only for the tuning that it
+    chooses, as climbs take most of the time.
     """
 
     def __init__(
@@ -61,6 +65,7 @@ class Tuner:
         As a last resort it starts from the parameters' own, and takes a fragile or slow loop too.
         """
         best, self._is_choosy = self._loop, not last_resort
+        best.context.progress("Tuning the controller")
         self._base = np.minimum(self._climbed(best, self._plain(best)), _LOST)
         faults, score = self._faults(best), self._score(self._base)
         if (faults.instability or faults.fragility) and (calmer := self._detuned(faults)):
@@ -70,19 +75,26 @@ class Tuner:
             new = self._score(self._climbed(loop, self._plain(loop)))
             if self._faults(loop) <= faults and new < score - _WORTHWHILE * stake:
                 best, score = loop, new
-        for name in self._parameters:
+        for number, name in enumerate(self._parameters, 1):
+            best.context.progress(f"Tuning the controller: key {number} of {len(self._parameters)}")
             before = best
             for direction in (-1, 1):
+                slight = score
                 for loop in self._along(before, name, direction) if best is before else ():
                     if (found := self._faults(loop)) > faults:
                         break
-                    bar = np.inf if found < faults else score - _WORTHWHILE * stake
+                    bar = np.inf if found < faults else min(score, slight) - _WORTHWHILE * stake
                     # The climb costs more and can only do worse, so the plain sequences go first.
-                    if not self._score((plain := self._plain(loop))[1]) < bar:
+                    if not (new := self._score((plain := self._plain(loop))[1])) < bar:
                         break
-                    # A short climb is a matter of luck, so one that does badly ends nothing.
-                    if (new := self._score(self._climbed(loop, plain))) < bar:
-                        best, faults, score = loop, found, new
+                    if not self._is_rough:
+                        # A short climb is a matter of luck, so one that does badly ends nothing.
+                        new = self._score(self._climbed(loop, plain))
+                    elif found == faults and new > score - _DECISIVE * stake:
+                        slight = new
+                        continue
+                    if new < bar:
+                        best, faults, score, slight = loop, found, new, new
         if self._is_rough and best is not self._loop:
             self._climb(best)  # So that the next point is not found on a promise alone.
         return best.tuning

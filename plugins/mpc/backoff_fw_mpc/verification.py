@@ -48,7 +48,6 @@ def verify_loop(
     loop.require_stable_with_dead_times()
     rng = context.rng(f"verification {attempt}")
     corners, signs = corner_steps(motions, rng), sign_sequences(loop, motions)
-    context.progress("Verifying: fresh searches for the worst sequences")
     given = motions.admissible([box.nominal, *known])
     found = _search(context, loop, motions, [*corners, *signs], given, attempt)
     worst = distinct([*given, *found, *signs])
@@ -117,6 +116,7 @@ def _search(
     usual, highest = peaks[: len(plain)].max(axis=0), peaks.max(axis=0)
     noise = np.where(loop.kept, np.inf, _TIE * loop.plant.limit_scale)
     for number in range(1, _MAX_SEARCHES + 1):
+        context.progress(f"Verifying: fresh search {number} of up to {_MAX_SEARCHES}")
         stream = attempt * _MAX_SEARCHES + number
         searcher = context.with_part("searcher", "sign_sequences", stream=stream).searcher
         cases = searcher.search(loop.point, motions.box)

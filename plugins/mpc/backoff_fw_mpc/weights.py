@@ -133,7 +133,7 @@ class MpcWeights:
         outputs = filled("output_weight", emphasis / plant.output_scale**2)
         swing_cost = float(outputs @ plant.output_scale**2) or 1.0
         # What a unit of each input can do to the outputs' cost.
-        authority = outputs @ plant.effect(plant.outputs) ** 2
+        authority = outputs @ plant.output_effect**2
         authority = np.maximum(authority, _LEAST_AUTHORITY * swing_cost / plant.input_scale**2)
         moves = given.control_horizon or min(_MOVES, given.prediction_horizon or _MOVES)
         dead_time = plant.dead_time[np.isfinite(plant.dead_time)].max(initial=0)

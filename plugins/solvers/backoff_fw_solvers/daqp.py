@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from importlib.metadata import version
+from typing import Any
 
 import numpy as np
 from attrs import evolve
@@ -9,6 +10,7 @@ from attrs import evolve
 from backoff_fw.api import (
     Array,
     LinearProblem,
+    Mask,
     Solution,
     Solver,
     SolverOptions,
@@ -24,6 +26,7 @@ _EMPTY_ROW = 1e-5  # DAQP takes no notice of a row whose entries are all smaller
 _SOLVED = (1, 4)  # DAQP's exit flags for an optimum: exact, and at the level of rounding.
 _NEARLY_MET = 1e-6  # What the core's check lets pass, in a row of size one.
 _FINE = {"sing_tol": 1e-15, "zero_tol": 1e-15}  # Pivots count down to the rounding.
+_ACTIVE, _SOFT = 1, 8  # DAQP's flags for a row.
 
 
 class Daqp(Solver):
@@ -41,6 +44,7 @@ class Daqp(Solver):
         super().__init__(options)
         self._loaded: LinearProblem | None = None
         self._is_ready = False
+        self._batched: LinearProblem | None = None
 
     @classmethod
     def version(cls) -> str:
@@ -56,6 +60,36 @@ class Daqp(Solver):
             if found := self._run(p, upper, lower) or self._run_finely(p, upper, lower):
                 return found
         return self._highs.solve(p, time_limit)
+
+    def batch_duals(self, problem: LinearProblem, row_upper: Array, active: Mask) -> Array | None:
+        if type(self).solve is not Daqp.solve or not _is_small(problem):
+            return None  # A subclass with a `solve` of its own gets every QP.
+        if problem is not self._batched:
+            self._soft_model, self._flags = self._with_soft_rows(problem)
+            self._batched = problem
+        model, found = self._soft_model, dict[bytes, Array]()
+        keys = [bounds.tobytes() for bounds in row_upper]  # Loops often share their past.
+        starts = self._flags + np.intc(_ACTIVE) * active
+        for key, bounds, start in zip(keys, row_upper, starts, strict=True):
+            if key not in found:
+                model.update(None, None, None, bounds, None, start)
+                found[key] = model.solve()[3]["lam"]
+        return -np.array([found[key] for key in keys])
+
+    def _with_soft_rows(self, problem: LinearProblem) -> tuple[Any, Array]:
+        """A variable that is in one row only makes that row soft, and DAQP needs no column for it.
+
+        Most of a controller's variables are such.
+        """
+        A = problem.matrix.toarray()
+        is_slack = np.count_nonzero(A, axis=0) == 1
+        is_slack &= A[:, ~is_slack].any(axis=1) @ (A != 0)  # DAQP ignores a row that is empty.
+        softness, A = (A[:, is_slack] ** 2).sum(axis=1), A[:, ~is_slack].copy()
+        flags, free = (_SOFT * (softness > 0)).astype(np.intc), np.full(len(A), np.inf)
+        model = self._new_model(problem, {})
+        model.setup(np.eye(A.shape[1]), None, A, free, -free, flags.copy())
+        model.soft_weights(rho_l=softness, rho_u=softness)
+        return model, flags
 
     def _run(self, p: LinearProblem, upper: Array, lower: Array) -> Solution | None:
         # A cold start takes no longer here, and makes each answer independent of the last.
@@ -87,8 +121,6 @@ class Daqp(Solver):
 
     def _load(self, problem: LinearProblem) -> bool:
         """Factor the matrices. False if DAQP is not to have this problem."""
-        import daqp
-
         rows, columns = problem.matrix.shape
         if not _is_small(problem):
             raise StudyError.at(
@@ -97,10 +129,17 @@ class Daqp(Solver):
                 f"{columns} variables and {rows} rows. Choose highs.",
             )
         A, H = problem.matrix.toarray("C"), problem.hessian.toarray("C")
-        settings = {"primal_tol": self.options.tolerance, "iter_limit": 100 + 10 * (rows + columns)}
-        if _is_singular(problem):
-            settings |= {"eps_prox": _PROXIMAL_WEIGHT, "eta_prox": self.options.tolerance}
-        self._model = model = daqp.Model()
+        proximal = {"eps_prox": _PROXIMAL_WEIGHT, "eta_prox": self.options.tolerance}
+        self._model = model = self._new_model(problem, proximal if _is_singular(problem) else {})
+        self._empty = np.flatnonzero(abs(A).max(axis=1) < _EMPTY_ROW)
+        self._inactive, free = np.zeros(rows + columns, np.intc), np.full(rows + columns, np.inf)
+        return bool(model.setup(H, np.zeros(columns), A, free, -free)[0] >= 0)
+
+    def _new_model(self, problem: LinearProblem, settings: dict[str, float]) -> Any:
+        import daqp
+
+        model, steps = daqp.Model(), 100 + 10 * sum(problem.matrix.shape)
+        settings = {"primal_tol": self.options.tolerance, "iter_limit": steps} | settings
         for name, value in (settings | self.options.native).items():
             if name not in model.settings:
                 advice = suggest(name, model.settings)
@@ -110,9 +149,7 @@ class Daqp(Solver):
             except (TypeError, OverflowError):
                 message = f"DAQP refuses {value!r}. See its manual."
                 raise StudyError.at(f"native.{name}", message) from None
-        self._empty = np.flatnonzero(abs(A).max(axis=1) < _EMPTY_ROW)
-        self._inactive, free = np.zeros(rows + columns, np.intc), np.full(rows + columns, np.inf)
-        return bool(model.setup(H, np.zeros(columns), A, free, -free)[0] >= 0)
+        return model
 
 
 class Auto(Daqp):

@@ -11,12 +11,12 @@ where `excess`, affine in the state, is by how much `v0` breaks each limit.
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from backoff_fw._arrays import Array, Indices
+from backoff_fw._arrays import Array, Indices, Mask
 from backoff_fw._control.predictive_loop import PredictiveLoop
 from backoff_fw._solvers.checked import CheckedSolver
 from backoff_fw._solvers.problems import LinearProblem, Solution
@@ -25,6 +25,7 @@ ActiveSet: TypeAlias = tuple[int, ...]
 """The limits that are active, by index, in rising order."""
 
 _INDEPENDENT = 1e-7  # The least singular value of unit rows that count as independent.
+_DEPENDENT = _INDEPENDENT**2  # Added to their products, so that dependent limits share a gradient.
 # Shares of a limit's size. A plan that rides on a limit must not be infeasible by rounding, so
 # each limit is eased by the first; and by the second before a QP is given up.
 _EASINGS = (1e-10, 1e-6)
@@ -93,45 +94,100 @@ class ParametricQp:
         )
         self.excess_by_state: Array = excess[:, :-1] / length
         self.excess_offset: Array = (excess[:, -1] - bounds[rows, sides]) / length[:, 0]
-        width = directions.shape[1]
-        self._problem = LinearProblem(
-            cost=np.zeros(width), hessian=np.eye(width), matrix=self.directions, name="controller"
-        )
+        self._descents = -self.directions
         self._regions = lru_cache(maxsize=2048)(self._region)
 
-    def solve(self, excess: Array, sizes: Array | float) -> QpSolutions:
+    def solve(self, excess: Array, sizes: Array | float, near: Array | None = None) -> QpSolutions:
         """The QP for each row of `excess`. `sizes` are what the limits' rounding is a share of.
 
         Where `v0` breaks no limit it is the answer. Every other QP goes to the solver, and one that
-        it finds no optimum of is tried as a least-squares problem.
+        it finds no optimum of is tried as a least-squares problem. The solver may start from the
+        multipliers of QPs that are `near`, such as those of the sample before.
         """
         w, multipliers = np.zeros((len(excess), self.directions.shape[1])), np.zeros(excess.shape)
         waiting, unsolved = np.arange(len(excess)), dict[int, Solution]()
         for easing in _EASINGS:
-            eased = (excess - easing * sizes)[waiting]
-            scales = eased.max(axis=1, initial=0)
-            waiting, eased, scales = (part[scales > 0] for part in (waiting, eased, scales))
+            room = (easing * sizes - excess)[waiting]
+            scales = -room.min(axis=1, initial=0, keepdims=True)
+            if not (is_limited := scales[:, 0] > 0).all():
+                waiting, room, scales = waiting[is_limited], room[is_limited], scales[is_limited]
             unsolved = {}
             if not waiting.size:
                 break
-            bounds = -eased / scales[:, None]
+            bounds = room / scales
             bounds[bounds > _OUT_OF_REACH] = np.inf
-            solutions = self._solver.solve_batch(self._problem, bounds)
-            for row, own, solution in zip(waiting.tolist(), bounds, solutions, strict=True):
+            active = (multipliers if near is None else near)[waiting] > _LEAST_MULTIPLIER
+            found, weights, left = self._together(bounds, active)
+            for index in left:
+                found[index], weights[index], solution = self._alone(bounds[index])
                 if solution.status != "optimal":
-                    solution = _by_least_squares(self.directions, own) or solution
-                if solution.status == "optimal":
-                    w[row] = solution.x
-                    multipliers[row] = 1.0 if solution.duals is None else solution.duals
-                else:
-                    unsolved[row] = solution
-            is_tight = w[waiting] @ self.directions.T - bounds > -_TIGHT
-            multipliers[waiting] = abs(multipliers[waiting]) * is_tight
-            w[waiting] *= scales[:, None]
+                    unsolved[int(waiting[index])] = solution
+            w[waiting], multipliers[waiting] = found * scales, weights
             if not unsolved:
                 break
             waiting = np.array([*unsolved])
         return QpSolutions(w[:, : len(self._to_plan)] @ self._to_plan.T, multipliers, unsolved)
+
+    def _together(self, bounds: Array, active: Mask) -> tuple[Array, Array, Indices]:
+        """`w` and the multipliers from the solver's batch, and the QPs that it has left unsolved.
+
+        With `w = -multipliers directions`, the optimum is where all limits hold, and those with a
+        multiplier are tight.
+        """
+        duals = self._solver._batch_duals(self._problem, bounds, active)
+        multipliers = np.zeros(bounds.shape) if duals is None else np.maximum(-duals, 0)
+        with np.errstate(all="ignore"):
+            w = multipliers @ self._descents
+            broken = w @ self.directions.T - bounds
+            residuals = np.where(multipliers > 0, abs(broken), broken).max(axis=1)
+        is_solved, tally = residuals <= _TIGHT, self._solver.tally
+        tally.solves += int(np.count_nonzero(is_solved))
+        tally.residual = float(residuals.max(initial=tally.residual, where=is_solved))
+        return w, multipliers, (~is_solved).nonzero()[0]
+
+    def _alone(self, bounds: Array) -> tuple[Array | float, Array | float, Solution]:
+        """`w`, the multipliers and the answer of one QP. Without an optimum, the two are zero."""
+        solution = self._solver._solve_or_pass_on(self._problem.changed(row_upper=bounds))
+        if solution.status != "optimal":
+            solution = _by_least_squares(self.directions, bounds) or solution
+        if solution.status != "optimal" or solution.x is None:
+            return 0.0, 0.0, solution
+        is_tight = self.directions @ solution.x - bounds > -_TIGHT
+        weights = 1.0 if solution.duals is None else abs(solution.duals)
+        return solution.x, np.where(is_tight, weights, 0.0), solution
+
+    @cached_property
+    def _problem(self) -> LinearProblem:
+        width = self.directions.shape[1]
+        return LinearProblem(
+            cost=np.zeros(width), hessian=np.eye(width), matrix=self.directions, name="controller"
+        )
+
+    def gradients(self, multipliers: Array, by_change: Array) -> Array:
+        """Gradients by the excess, from those by the `change`, while the same limits are active.
+
+        For each row of `multipliers`, `by_change` has a matrix with a gradient in each row.
+        """
+        active = multipliers > _LEAST_MULTIPLIER
+        gradients = np.zeros((*by_change.shape[:2], active.shape[1]))
+        if (rows := np.flatnonzero(active.any(axis=1))[:, None]).size:
+            # Each set is filled up with inactive limits, so that one call solves for all of them.
+            limits = np.argsort(~active[rows[:, 0]], kind="stable")[:, : active.sum(axis=1).max()]
+            used = active[rows, limits][..., None]
+            gram = self._gram[limits[..., None], limits[:, None]] * (used & used.mT)
+            pulls = self._changes[limits] @ by_change[rows[:, 0]].mT * used
+            gram += _DEPENDENT * np.eye(limits.shape[1])
+            gradients[rows, :, limits] = np.linalg.solve(gram, pulls)
+        return gradients
+
+    @cached_property
+    def _gram(self) -> Array:
+        return self.directions @ self.directions.T
+
+    @cached_property
+    def _changes(self) -> Array:
+        """What a unit of each multiplier adds to `v0`."""
+        return np.asarray(self._descents[:, : len(self._to_plan)] @ self._to_plan.T)
 
     def active_set(self, multipliers: Array) -> ActiveSet:
         """The independent limits that carry a solution; of dependent ones, the weightiest."""

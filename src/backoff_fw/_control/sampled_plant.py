@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextlib import nullcontext
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -21,6 +22,8 @@ from backoff_fw._models.model import Model
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._models.symbols import Symbols
 
+_OnRows = Callable[..., list[Array]]
+
 _MAX_STEPS = 100_000  # In one sample. Tight tolerances on a stiff plant pass SUNDIALS' default.
 _NEWTON_STEPS = 50  # Far more than a root that exists needs.
 _CONVERGED = 3e-5  # Of a signal, on a piece that is repeated: less than the grid's own error.
@@ -31,7 +34,8 @@ class Integration:
     """How a continuous model is followed: it is looked at after each of some equal `intervals`.
 
     CVODES or IDAS keeps the tolerances. Without them, each interval is one classical Runge-Kutta
-    step, which is far quicker, but suits neither a stiff model nor one with unknowns.
+    step, which is far quicker, but suits neither a stiff model nor one with unknowns. Unless the
+    model `is_stiff`, CVODES takes Adams's formulas, which keep the tolerances in fewer steps.
 
     With `delay` in the equations, the intervals are no longer, and fit the history's grid. That
     follows the plant's motions to about 1e-3 of a signal's swing, and `parts` makes it finer.
@@ -41,6 +45,7 @@ class Integration:
     relative_tolerance: float | None = None
     absolute_tolerance: float | None = None
     parts: int = 1
+    is_stiff: bool = True
 
 
 class Segment(NamedTuple):
@@ -78,7 +83,7 @@ class SampledPlant:
         self._spans = [
             (*span, self.line.arriving(span[0])) for span in pairwise(self.line.switches)
         ]
-        self._functions: dict[Integration, _Batched] = {}
+        self._functions: dict[Integration, _OnRows] = {}
         self._discretizer = Discretizer(model, sample_time)
         self._lines = np.flatnonzero(model.layout.dead_times)
 
@@ -147,9 +152,13 @@ class SampledPlant:
         state = np.hstack([x, line[:, self.line.shift], unknowns, past])
         return Sample(list(segments), outputs[0][:, 0], outputs[-1][:, 1], state)
 
-    def _function(self, integration: Integration) -> _Batched:
+    def _function(self, integration: Integration) -> _OnRows:
         if not (function := self._functions.get(integration)):
-            function = self._functions[integration] = _Batched(self._over_a_segment(integration))
+            function = _Batched(self._over_a_segment(integration))
+            # A sampled model takes less time than comparing its copies does.
+            is_quick = self._model.layout.sampled
+            function = function if is_quick else partial(_once_for_equal_rows, function)
+            self._functions[integration] = function
         return function
 
     @cached_property
@@ -203,7 +212,7 @@ class SampledPlant:
             last = path[:, -1]
         else:
             dae = {"x": x, "z": z, "p": p, "ode": p[-1] * dynamics, "alg": residuals}
-            options = {
+            options: dict[str, Any] = {
                 "reltol": integration.relative_tolerance,
                 "abstol": integration.absolute_tolerance,
                 "max_num_steps": _MAX_STEPS,
@@ -211,6 +220,8 @@ class SampledPlant:
                 **_QUIET,
             }
             solver, grid = "idas" if z.numel() else "cvodes", np.linspace(0, 1, count + 1)
+            if solver == "cvodes" and not integration.is_stiff:
+                options["linear_multistep_method"] = "adams"
             x0, z0 = ca.vertsplit(first, [0, x.numel(), start.numel()])
             found = ca.integrator("segment", solver, dae, 0, grid, options)(x0=x0, z0=z0, p=held)
             path = ca.vertcat(found["xf"], found["zf"]) if z.numel() else found["xf"]
@@ -221,10 +232,19 @@ class SampledPlant:
         has_solver = z.numel() or not (
             self._model.layout.sampled or integration.relative_tolerance is None
         )
-        return function if has_solver else function.expand()
+        return function if has_solver else function.expand(function.name(), {"cse": True})
 
 
 _QUIET = {"show_eval_warnings": False}
+
+
+def _once_for_equal_rows(function: _OnRows, *arguments: Array) -> list[Array]:
+    """Sequences of a search often share their past, and so do the copies under them."""
+    seen: dict[bytes, int] = {}
+    firsts = [seen.setdefault(row.tobytes(), i) for i, row in enumerate(np.hstack(arguments))]
+    distinct = np.fromiter(seen.values(), np.intp)
+    places = distinct.searchsorted(firsts)
+    return [result[places] for result in function(*(part[distinct] for part in arguments))]
 
 
 class _Batched:

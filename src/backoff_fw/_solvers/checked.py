@@ -10,7 +10,7 @@ from typing import get_args
 import numpy as np
 from attrs import define, evolve
 
-from backoff_fw._arrays import Array
+from backoff_fw._arrays import Array, Mask
 from backoff_fw._errors import StudyError
 from backoff_fw._solvers.equilibration import Equilibration
 from backoff_fw._solvers.isolation import solve_apart
@@ -85,49 +85,25 @@ class CheckedSolver:
             return self._counted(self._solve_nonlinear(screened))
         return self._counted(self._judge_or_retry(screened, self._pose(screened)))
 
-    def solve_batch(self, problem: LinearProblem, row_upper: Array) -> list[Solution]:
-        """An LP or QP for each row of `row_upper`, as a controller poses them for many loops.
+    def _solve_or_pass_on(self, problem: LinearProblem) -> Solution:
+        """Among thousands of a controller's QPs, most solvers fail on a few."""
+        found = self.solve(problem)
+        return self._backup(problem) if self._backup and self._is_stuck(problem, found) else found
 
-        The back end gets them one by one, and equal ones once. Only their checks are made together,
-        which is quicker, and `objective` and `residual` may be left out of those that pass.
-        """
-        keys = [bounds.tobytes() for bounds in row_upper]
-        rows = dict(zip(keys, range(len(keys)), strict=True))  # Loops often share their past.
-        row_upper = row_upper[list(rows.values())]
-        problems = [problem.changed(row_upper=bounds) for bounds in row_upper]
-        solutions = self._solve_together(problems, row_upper) if problems else []
-        # Among thousands of problems, most solvers fail on a few. One must not end the study.
-        if backup := self._backup:
-            pairs = zip(problems, solutions, strict=True)
-            solutions = [backup(p) if self._is_stuck(p, found) else found for p, found in pairs]
-        by_key = dict(zip(rows, solutions, strict=True))
-        return [by_key[key] for key in keys]
-
-    def _solve_together(self, problems: list[LinearProblem], row_upper: Array) -> list[Solution]:
-        problem, *others = problems
-        if not others:
-            return [self.solve(problem)]
-        tightest = problem.changed(row_upper=row_upper.min(axis=0, initial=math.inf))
-        if problem.integer is not None or screen(tightest, self._options.tolerance) is not tightest:
-            return [self.solve(one) for one in problems]
-        answers = []
-        x, duals = np.full((len(problems), problem.cost.size), np.nan), np.zeros(row_upper.shape)
-        for index, one in enumerate(problems):
-            self._start_clock()
-            answers.append(answer := self._pose(one))
-            if answer.status == "optimal" and answer.x is not None and answer.duals is not None:
-                x[index], duals[index] = answer.x, answer.duals
-        residuals = self._check.examine_batch(problem, row_upper, x, duals)
-        for index, residual in enumerate(residuals.tolist()):
-            if math.isnan(residual):
-                self._start_clock()
-                answers[index] = self._counted(
-                    self._judge_or_retry(problems[index], answers[index])
-                )
-            else:
-                self.tally.solves += 1
-                self.tally.residual = max(self.tally.residual, residual)
-        return answers
+    def _batch_duals(self, problem: LinearProblem, row_upper: Array, active: Mask) -> Array | None:
+        """The back end's own, for the caller to check. `solve` reports whatever goes wrong."""
+        if "qp" not in self.backend.keeps_time_limit:
+            return None
+        try:
+            duals = self.backend.batch_duals(problem, row_upper, active)
+        except Exception:
+            return None
+        if duals is None or np.shape(duals) != row_upper.shape:
+            return None
+        if self._export:
+            for bounds in row_upper:
+                self._export(problem.changed(row_upper=bounds))
+        return np.asarray(duals)
 
     def _start_clock(self) -> None:
         seconds = min(self._seconds_left(), self._options.time_limit or math.inf)

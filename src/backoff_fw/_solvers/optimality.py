@@ -113,17 +113,6 @@ class OptimalityCheck:
         return Finding(x, objective, residual, True, flaw)
 
     @np.errstate(all="ignore")
-    def examine_batch(
-        self, problem: LinearProblem, row_upper: Array, x: Array, duals: Array
-    ) -> Array:
-        """The same checks for a row of each argument: the residual, or NaN if it is no optimum."""
-        at, broken, loss = self._measure(problem, row_upper, x, duals)
-        outside = np.maximum(problem.lower - x, x - problem.upper) / np.maximum(1.0, abs(x))
-        residuals = np.concatenate((broken, outside), axis=1).max(axis=1, initial=0)
-        is_optimal = loss <= _LOSS_PER_RESIDUAL * self.allowed * at.objective_size
-        return np.where(is_optimal & (residuals <= self.allowed), residuals, np.nan)
-
-    @np.errstate(all="ignore")
     def fit_duals(self, problem: LinearProblem, x: Array) -> Array | None:
         """The duals with the least loss, for a solver that gives none; None for too many."""
         from scipy.optimize import nnls
@@ -151,7 +140,7 @@ class OptimalityCheck:
     def _measure(
         self, p: Problem, row_upper: Array, x: Array, duals: Array | None
     ) -> tuple[_FirstOrder, Array, Any]:
-        """Also by what share of its size each row is broken, and the loss. `x` may be a batch."""
+        """Also by what share of its size each row is broken, and the loss."""
         size = abs(x)
         at = self._linear(p, x, size) if isinstance(p, LinearProblem) else self._nonlinear(p, x)
         jacobian, from_lower, from_upper = at.jacobian, at.rows - p.row_lower, row_upper - at.rows

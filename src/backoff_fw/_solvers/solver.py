@@ -7,8 +7,9 @@ from typing import Any, ClassVar
 
 from attrs import frozen
 
+from backoff_fw._arrays import Array, Mask
 from backoff_fw._component import Component
-from backoff_fw._solvers.problems import Solution
+from backoff_fw._solvers.problems import LinearProblem, Solution
 from backoff_fw._study.schema import option
 
 GLOBAL = "global_optima"
@@ -53,3 +54,11 @@ class Solver(Component):
     @abstractmethod
     def solve(self, problem: Any, time_limit: float) -> Solution:
         """Solve a `LinearProblem` or `NonlinearProblem` in `time_limit` seconds (may be inf)."""
+
+    def batch_duals(self, problem: LinearProblem, row_upper: Array, active: Mask) -> Array | None:
+        """Optional: the duals of "minimise x'x / 2 with matrix x <= b", for each row b at once.
+
+        A predictive controller poses these QPs. `active` guesses each one's active rows. Where
+        there are no duals, or they are not those of the optimum, the QP comes to `solve`.
+        """
+        return None
