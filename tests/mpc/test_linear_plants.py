@@ -55,39 +55,3 @@ def test_a_controller_is_designed_once_for_all_points(monkeypatch):
     context.tuning = Tuning({"move_weight": 1})
     assert iterate_at(context, 0.99 * decisions).peaks != pytest.approx(fresh.peaks, abs=1e-6)
     assert len(designs) == 1
-
-
-def column(band):
-    """A small relative of the Shell fractionator: a late end point, and two quick temperatures."""
-
-    def lags(**channels):
-        return {
-            name: dict(zip(("gain", "lag", "delay"), c, strict=True))
-            for name, c in channels.items()
-        }
-
-    model = {
-        "kind": "transfer",
-        "sample_time": 5,
-        "decisions": {"draw": {"min": -0.5, "max": 0.5}},
-        "inputs": {"trim": {"min": -1, "max": 1, "max_move": 0.25}},
-        "disturbances": {"duty": {"min": -0.5, "max": 0.5}},
-        "outputs": {"end_point": {"min": -band, "max": band}, "top": {}, "side": {}},
-        "constraints": {"draw_range": "-0.5 <= draw + trim <= 0.5"},
-        "objective": {"minimize": "draw"},
-        "channels": {
-            "end_point": lags(draw=(5.7, 15, 9), trim=(5.7, 15, 9), duty=(1.8, 10, 10)),
-            "top": lags(trim=(1.6, 9, 2), duty=(1.3, 6, 0)),
-            "side": lags(trim=(2.4, 8, 7), duty=(-1.3, 2, 0)),
-        },
-    }
-    study = {"method": "mpc", "horizon": 40}
-    return backoff_fw.Study(
-        {"study": study, "plugins": {"searcher": {"walkers": 6}}, "model": model}
-    )
-
-
-def test_a_column_with_outputs_that_have_no_limits():
-    result = backoff_fw.run(column(0.5))
-    assert result.status == "solved"
-    assert result["policies"]["foresight"] < result["backoff"]["objective"] < 0

@@ -6,6 +6,9 @@ from mpc.studies import COMPLETE, lag, tank
 
 import backoff_fw
 from backoff_fw import Study
+from backoff_fw.control import Tuning
+from backoff_fw_mpc.loop import LoopFactory
+from backoff_fw_mpc.tuner import Tuner
 
 
 def test_a_calm_valley_far_from_the_nominal_optimum_is_found():
@@ -23,13 +26,36 @@ def test_a_calm_valley_far_from_the_nominal_optimum_is_found():
     assert 0.3 < result["backoff"]["objective"] < 0.45
 
 
-def test_the_offset_is_accepted_where_nothing_else_is_safe():
-    # An offset-free MPC needs 0.2 on each side of the level, and one with an offset 0.1.
+def narrow_band():
+    """An offset-free MPC needs 0.2 on each side of the level, and one with an offset 0.1."""
     tuning = {key: value for key, value in COMPLETE.items() if key != "correction"}
-    study = tank(
+    return tank(
         model__constraints__rim="0.72 <= level <= 1", controller=tuning | {"move_weight": 0}
     )
-    result = backoff_fw.run(study)
+
+
+def test_the_last_search_finds_a_safe_tuning_where_the_first_ones_are_stuck(monkeypatch):
+    monkeypatch.setattr(Tuner, "best", lambda tuner, *_, **__: tuner._loop.tuning)
+    result = backoff_fw.run(narrow_band())
+    assert result["backoff"]["objective"] == pytest.approx(0.9, abs=0.02)
+    assert result["backoff"]["objective"] < 0.9 and result["verification"]["passed"]
+    assert any("Few tunings" in warning for warning in result["warnings"])
+    assert [row["price"] for row in result["constraints"]] == [None, None]
+
+
+def test_the_last_resort_takes_the_weight_off_outputs_without_limits():
+    outputs = {"y": {"value": "y", "max": 1}, "twice": {"value": "2 * y"}, "v_seen": {"value": "v"}}
+    context = backoff_fw.check(lag(outputs=outputs).with_values({"controller": {}}))
+    loop = LoopFactory(context).at(context.model.steady_states.at([0.0]))
+    usual, last = (
+        np.array([*one.table()["output_weight"].values()])
+        for one in (loop, loop.retuned(Tuning({"output_weight": 1e-4})))
+    )
+    assert last / usual == pytest.approx([1, 1, 1e-4])
+
+
+def test_the_offset_is_accepted_where_nothing_else_is_safe():
+    result = backoff_fw.run(narrow_band())
     assert result["backoff"]["objective"] == pytest.approx(0.9, abs=2e-3)
     assert result["controller"]["correction"] == 0
     assert any("leaves an offset" in warning for warning in result["warnings"])

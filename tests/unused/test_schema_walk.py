@@ -125,7 +125,8 @@ def computed(study, registry, expected=None):
         return noted
 
     with pytest.MonkeyPatch.context() as patch:
-        for owner, name in ((CheckedSolver, "solve"), (Simulator, "respond")):
+        solving = [(CheckedSolver, name) for name in ("solve", "_batch_duals")]
+        for owner, name in (*solving, (Simulator, "respond")):
             patch.setattr(owner, name, noting(getattr(owner, name)))
         result = run(study, registry=registry)
     note({key: result[key] for key in result.keys() - {"provenance", "warnings"}})

@@ -142,30 +142,23 @@ class Descent:
 
     def _with_margins(self, near: Array, margins: Array) -> Iterator[Array]:
         """For each row of margins, the best decisions that keep them at rest, as far as any do."""
-        region = self.at_rest(near)
+        calm = LoopIterate(self.loops, self.cushion, near, [])
+        region = TrustRegion(calm, calm.loop.plant.limit_scale, self._problem.tightening)
         yield from (step.decisions for row in margins if (step := region.predict(row)))
 
-    def roomiest(self, near: LoopIterate) -> Array:
-        """Of a point and those over the whole range, the one with the largest product of margins.
+    def roomiest(self) -> Array | None:
+        """The start with the largest product of margins, among those that are safe at rest.
 
         Like the analytic centre of the limits, it leaves room to each, those of the inputs too.
         """
-        plant, points = near.loop.plant, [near]
+        rooms = []
         for decisions in self._spread():
             with suppress(SimulationError):
-                points.append(LoopIterate(self.loops, self.cushion, decisions, []))
-        moving = np.hstack(plant.limits).any(axis=1)
-
-        def room(point: LoopIterate) -> tuple[bool, float]:
-            shares = np.maximum(-point.at_rest / plant.limit_scale, _AIM)
-            return not point.shortfall().any(), np.log(shares[moving]).sum()
-
-        return max(points, key=room).point.decisions
-
-    def at_rest(self, near: Array) -> LoopRegion:
-        """Without sequences, so that it predicts the best point for rises that are given."""
-        calm = LoopIterate(self.loops, self.cushion, near, [])
-        return TrustRegion(calm, calm.loop.plant.limit_scale, self._problem.tightening)
+                plant = self.loops.at(self._context.simulator.steady_state(decisions)).plant
+                margins = plant.margins[np.hstack(plant.limits).any(axis=1)]
+                if plant.margins.min() >= 0 and margins.all():
+                    rooms.append((np.log(margins).sum(), decisions))
+        return max(rooms, key=lambda room: room[0])[1] if rooms else None
 
     def around(self, start: LoopIterate) -> LoopRegion:
         """A trust region that has taken no step yet."""

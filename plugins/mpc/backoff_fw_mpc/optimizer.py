@@ -30,10 +30,15 @@ _MAX_SEARCHES = 8  # After that, verification finds what is left.
 _TOLERATED = 0.2  # The share of the cushion that a new search may use up without another step.
 _PENALTY = 1e4  # On a violation that a tuning leaves, so that any safe tuning beats it.
 _LEAST_STAKE = 1e-5  # Of the cost's scale. Where no limit binds, no tuning is worth a change.
+_SHARES = (1, 0.75, 0.5, 0.25, 0)  # Of the way from the centre. Each may take a search.
 _HASTE = 3  # Times a rugged loop's cushion, so that one more search is usually the last.
 # What a search must add to the cost of safety, as a share, to be worth a new tuning. The tuner runs
 # the linear model, so on a curved plant it cannot win back a small loss.
 _MISLED_IF_AFFINE, _MISLED = 0.03, 0.2
+_FEW_TUNINGS = (
+    "Few tunings keep the limits, and this is the first safe one that was found. Another may allow "
+    "a better point."
+)
 
 
 class LoopOptimizer(Optimizer[BackoffProblem, Candidate]):
@@ -96,6 +101,8 @@ class _Backoff:
         if not best.is_safe:
             region = self._descent.descend(best.iterate, patient=True)
             best = self._better(self._searched(region), best)
+        if not (best.is_safe or self._is_hasty) and self._can_tune:
+            best = self._from_the_centre(best)
         region, iterate, is_safe, _ = best
         if region.master_failed or (self._descent.master_failed and not is_safe):
             message = "The solver found no optimum of the master problem. Try another in [solvers]."
@@ -104,7 +111,7 @@ class _Backoff:
             status="solved" if is_safe else "infeasible",
             point=iterate.point,
             worst_cases=WorstCase.among(iterate.scenarios, iterate.true_peaks, iterate.times),
-            prices=iterate.eased_prices(region.prices) if is_safe else None,
+            prices=iterate.eased_prices(region.prices) if is_safe and region.step else None,
         )
 
     def _first_workable(self) -> LoopIterate:
@@ -119,8 +126,8 @@ class _Backoff:
                 def merit(change: Array, scale: Array = loop.plant.limit_scale) -> float:
                     return float(np.arcsinh(change / scale).sum())
 
-                tuner = Tuner(loop, descent.motions, descent.known, merit)
-                context.tuning = tuner.best(1, last_resort=last_resort)
+                tuner = Tuner(loop, descent.motions, descent.known)
+                context.tuning = tuner.best(merit, 1, last_resort=last_resort)
                 if context.tuning != loop.tuning:
                     with suppress(SimulationError):
                         return descent.first_workable(first, is_new=True)
@@ -175,10 +182,7 @@ class _Backoff:
     def _as_a_last_resort(self, best: _Outcome) -> _Outcome:
         """With a tuning that gives up something that the controller otherwise offers."""
         with suppress(SimulationError):
-            fresh = self._afresh(best)
-            if region := self._tuned(fresh or best.region, last_resort=True) or (
-                fresh and self._descent.descend(fresh.iterate)
-            ):
+            if region := self._tuned(best.region, last_resort=True):
                 if self._descent.is_safe(region.iterate):
                     return self._better(best, self._settled(region, tune=True, rounds=1))
                 other = _Outcome(region, region.iterate, False, None)
@@ -187,19 +191,35 @@ class _Backoff:
         self._context.tuning = best.iterate.loop.tuning
         return best
 
-    def _afresh(self, best: _Outcome) -> LoopRegion | None:
-        """The first last resort, with all else at its default, at the point with the most room.
+    def _from_the_centre(self, unsafe: _Outcome) -> _Outcome:
+        """Look for any safe tuning where the limits leave most room, and go on from there."""
+        context, descent, best = self._context, self._descent, unsafe
+        if (centre := descent.roomiest()) is not None:
+            with suppress(SimulationError):
+                loop = descent.loops.at(context.simulator.steady_state(centre))
+                tuner = Tuner(loop, descent.motions, unsafe.iterate.worst_sequences())
+                if tuning := tuner.safest(self._problem.tightening):
+                    descent.remember(tuner.known)
+                    best = self._furthest_safe(centre, tuning) or unsafe
+        context.tuning = best.iterate.loop.tuning
+        return best
 
-        A tuning that is still far from safe has only been bent to make up for what that gives up.
+    def _furthest_safe(self, centre: Array, tuning: Tuning) -> _Outcome | None:
+        """On the way to the best point under the known sequences, where a search finds no worse.
+
+        With so little to spare, a descent does not find its way back from such a sequence.
         """
-        descent, is_far = self._descent, best.region.violation(best.iterate) > CLEARLY_UNSAFE
-        for name, parameter in descent.loops.controller.tuning_parameters().items():
-            if is_far and self._can_tune and parameter.last_resort is not None:
-                with suppress(SimulationError):
-                    decisions = descent.roomiest(best.iterate)
-                    self._context.tuning = Tuning({name: parameter.last_resort})
-                    return descent.around(descent.seeded(decisions))
-        self._context.tuning = best.iterate.loop.tuning
+        context, descent = self._context, self._descent
+        context.tuning = tuning
+        way = descent.descend(descent.seeded(centre)).iterate.point.decisions - centre
+        context.tuning = tuning
+        for share in _SHARES:
+            if descent.is_safe(iterate := descent.seeded(centre + share * way)):
+                context.progress(f"Searching for the worst sequences: {share:.0%} of the way")
+                self._search(iterate)
+                if descent.is_safe(iterate := descent.iterate(centre + share * way), _TOLERATED):
+                    context.warn(_FEW_TUNINGS)
+                    return _Outcome(descent.around(iterate), iterate, True, None)
         return None
 
     def _better(self, one: _Outcome, other: _Outcome) -> _Outcome:
@@ -268,18 +288,16 @@ class _Backoff:
             return None
         context, descent, iterate = self._context, self._descent, region.iterate
         rises = iterate.excess - iterate.at_rest
-        # There the known sequences show enough, and the rises' gradients do not reach a safe point.
-        is_far = region.violation(iterate) > CLEARLY_UNSAFE
-        judge = descent.at_rest(iterate.point.decisions) if is_far else region
 
         def merit(change: Array) -> float:
-            step = judge.predict(np.maximum(change, -rises) * (rises > 0) + is_far * rises)
+            step = region.predict(np.maximum(change, -rises) * (rises > 0))
             return step.cost + _PENALTY * step.shortfall if step else np.inf
 
-        tuner = Tuner(iterate.loop, descent.motions, iterate.worst_sequences(), merit, rough=is_far)
+        is_far = region.violation(iterate) > CLEARLY_UNSAFE  # The known sequences show enough.
+        tuner = Tuner(iterate.loop, descent.motions, iterate.worst_sequences(), rough=is_far)
         stake = _cost_of_safety(region) / region.master.cost_scale
-        stake += _PENALTY * judge.violation(iterate) + _LEAST_STAKE
-        context.tuning = tuner.best(stake, last_resort=last_resort)
+        stake += _PENALTY * region.violation(iterate) + _LEAST_STAKE
+        context.tuning = tuner.best(merit, stake, last_resort=last_resort)
         descent.remember(tuner.known)
         if context.tuning != iterate.loop.tuning:
             with suppress(SimulationError):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from attrs import evolve
 
-from backoff_fw.api import Array, Layout
+from backoff_fw.api import Array, Layout, Mask
 from backoff_fw.control import LinearSystem, markov_parameters, spectral_radius
 
 _NEGLIGIBLE = 1e-11  # The share of a response that is only rounding.
@@ -133,6 +133,15 @@ class ScaledPlant:
     @cached_property
     def output_effect(self) -> Array:
         return self.effect(self.outputs)
+
+    @cached_property
+    def has_limit(self) -> Mask:
+        """By output, whether a constraint limits it alone."""
+        outputs, limits = (
+            rows / _or_one(np.linalg.norm(rows, axis=1, keepdims=True))
+            for rows in map(np.hstack, (self.outputs, self.limits))
+        )
+        return np.asarray((abs(outputs @ limits.T) > 1 - _NEGLIGIBLE).any(axis=1))
 
     @cached_property
     def input_scale(self) -> Array:

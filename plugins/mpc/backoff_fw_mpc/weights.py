@@ -24,7 +24,8 @@ _LEAST_TIGHTENING = 1e-3  # Of a constraint's swing: a soft limit gives way a li
 # What stands for each key that is left open. These have no units, so that they suit the plant at
 # any operating point: a weight is relative to what a typical swing of the outputs costs, the
 # tightening is in worst prediction errors, and the horizon in samples past the dead time.
-# The last resorts leave an offset, and together they leave the inputs all but at rest.
+# The last resorts leave an offset, give up the set points of the outputs without limits, and leave
+# the inputs all but at rest.
 _PARAMETERS = {
     "move_weight": TuningParameter(
         1e-2, (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1, 10, 100), (0.1, 1, 10, 100, 1000)
@@ -32,12 +33,13 @@ _PARAMETERS = {
     "correction": TuningParameter(
         0.2, (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1), (0.1, 0.05, 0.02, 0.01, 0.01), last_resort=0
     ),
+    "output_weight": TuningParameter(1, (1,), last_resort=1e-4),  # Of those without limits.
     "input_weight": TuningParameter(1e-4, (1e-8, 1e-4, 1e-2, 1), last_resort=1e6),
     "limit_weight": TuningParameter(1e3, (1e-3, 1, 30, 1e3, 1e5)),
     "tightening": TuningParameter(1.5, (1.5, 5, 50)),
     "prediction_horizon": TuningParameter(3, (1, 3, 10)),
 }
-_OUTPUT_WEIGHT = TuningParameter(1, (1e-4, 1e-2, 1, 1e2))
+_OUTPUT_WEIGHT = TuningParameter(1, (1e-4, 1e-2, 1, 10, 1e2))
 
 ByName: TypeAlias = float | dict[str, float]
 
@@ -129,7 +131,8 @@ class MpcWeights:
         def filled(key: str, default: Array) -> Array:
             return np.array(by_element(getattr(given, key), labels[key], default), dtype=float)
 
-        emphasis = [tuning.values.get(f"output_weight.{y}", 1) for y in labels["output_weight"]]
+        emphasis = np.where(plant.has_limit, 1.0, chosen["output_weight"])
+        emphasis *= [tuning.values.get(f"output_weight.{y}", 1) for y in labels["output_weight"]]
         outputs = filled("output_weight", emphasis / plant.output_scale**2)
         swing_cost = float(outputs @ plant.output_scale**2) or 1.0
         # What a unit of each input can do to the outputs' cost.
