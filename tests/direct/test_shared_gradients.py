@@ -50,6 +50,16 @@ def test_one_run_gives_the_gradient_of_each_peak(through_unknowns, transients, m
     assert all_gradients(simulator, point, step) == pytest.approx(expected, rel=2e-5)
 
 
+def test_where_sundials_fails_many_directions_need_no_run_each(monkeypatch):
+    monkeypatch.setattr(Sensitivities, "of_peak", lambda *_: None)
+    context = check(ringing(disturbances=9))
+    point, step = context.simulator.steady_state(np.array([1.2])), np.full(9, 0.1)
+    overshoot = 1 + np.exp(-np.pi * 0.2 / np.sqrt(1 - 0.2**2))
+    expected = np.tile(closed_form(1.2, step, overshoot), (LAGS.size, 1))
+    assert all_gradients(context.simulator, point, step) == pytest.approx(expected, rel=1e-3)
+    assert context.counts["simulations"] == 1
+
+
 def test_a_time_that_is_not_the_peaks_gets_a_run_of_its_own():
     simulator = check(ringing()).simulator
     point, step = simulator.steady_state(np.array([1.2])), np.array([0.7])

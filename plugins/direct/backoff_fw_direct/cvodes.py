@@ -108,9 +108,13 @@ class Cvodes(OdeSimulator):
             return self.algebra.slopes_at_start(point, disturbance, constraint)
         self.calibrate(point)
         gradient = self._sensitivities.of_peak(point, disturbance, constraint, time)
-        if gradient is None:
-            return super().gradient(point, disturbance, constraint, time)
-        return gradient[: point.decisions.size], gradient[point.decisions.size :]
+        if gradient is not None:
+            return gradient[: point.decisions.size], gradient[point.decisions.size :]
+        peak = point, disturbance, constraint, time
+        # Finite differences take a run for each direction.
+        if self._sensitivities.has_many_directions and self.is_smooth_peak(*peak):
+            return self.by_adjoint(point, disturbance, constraint)
+        return super().gradient(*peak)
 
     def residual_sizes(self, values: Array, held: Array, swing: Array) -> Array:
         """What the swings do to each equation of an unknown, so that its units do not matter."""

@@ -150,6 +150,12 @@ class OdeSimulator(Simulator):
         # A sensitivity misses what a switch adds by coming earlier or later.
         if self.has_jumps or not self._suits_adjoint(point, disturbance, constraint, time):
             return Simulator.gradient(exact, point, disturbance, constraint, time)
+        return self.by_adjoint(point, disturbance, constraint)
+
+    def by_adjoint(
+        self, point: OperatingPoint, disturbance: Array, constraint: int
+    ) -> tuple[Array, Array]:
+        """A peak's gradient from its response alone, to a few digits."""
         signal, path = Signal.of(disturbance, self.context.box), self.simulate(point, disturbance)
         return self._adjoint.at(point).gradient(History.of(signal, path, constraint), constraint)
 
@@ -158,9 +164,14 @@ class OdeSimulator(Simulator):
     ) -> bool:
         if not self.has_delays:
             return self.scenarios.needs_adjoint(disturbance)
-        # A peak on a kink moves in time, and one on a jump has two sides.
-        is_smooth = self.algebra.values.excess[constraint].is_smooth() and np.isfinite(time)
-        if self.scenarios.is_ramp(disturbance) or not is_smooth:
+        is_ramp = self.scenarios.is_ramp(disturbance)
+        return not is_ramp and self.is_smooth_peak(point, disturbance, constraint, time)
+
+    def is_smooth_peak(
+        self, point: OperatingPoint, disturbance: Array, constraint: int, time: float
+    ) -> bool:
+        """A peak on a kink moves in time, and one on a jump has two sides."""
+        if not (self.algebra.values.excess[constraint].is_smooth() and np.isfinite(time)):
             return False
         path = self.simulate(point, disturbance)
         there = path.excess[path.time == time, constraint]

@@ -60,6 +60,7 @@ class Sensitivities:
     def __init__(self, owner: Cvodes) -> None:
         self._owner, self._algebra, layout = owner, owner.algebra, owner.model.layout
         self._directions = layout.decisions.size + layout.disturbances.size
+        self.has_many_directions = self._directions > _MAX_FORWARD_DIRECTIONS
         self._point: OperatingPoint | None = None
         self._demands: dict[bytes, _Demand] = {}
 
@@ -94,7 +95,7 @@ class Sensitivities:
     @cached_property
     def _is_forward(self) -> bool:
         """Adjoints cost the same for any number of directions, but IDAS often cannot start them."""
-        return self._algebra.unknowns.numel() > 0 or self._directions <= _MAX_FORWARD_DIRECTIONS
+        return self._algebra.unknowns.numel() > 0 or not self.has_many_directions
 
     @cached_property
     def _has_sharp_peaks(self) -> bool:

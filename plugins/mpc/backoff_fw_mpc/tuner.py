@@ -121,7 +121,8 @@ class Tuner:
                         plain = self._plain(loop)
                         waiting.append(_Trial(excess(plain[1]), loop, plain))
 
-        consider([own, fresh := own.retuned(Tuning()), *self._last_resorts(fresh)])
+        fresh = own.retuned(Tuning())
+        consider([own, fresh, *self._last_resorts(fresh)])
         least, idle = np.inf, 0
         while waiting and idle < _MAX_IDLE:
             waiting.sort(key=lambda trial: trial.excess)

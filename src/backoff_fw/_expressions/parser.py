@@ -66,7 +66,6 @@ class Node:
 
 
 @lru_cache(maxsize=16)  # A text is read for its names, its value and its unit in turn.
-@lru_cache(1)  # A text is read for its names, and at once for its value.
 def parse(text: str) -> tuple[tuple[Node, ...], tuple[str, ...]]:
     """The sides of a text and the relations between them. A plain expression has one side."""
     if len(text) > MAX_LENGTH:
