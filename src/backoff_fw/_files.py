@@ -1,19 +1,14 @@
 """Reading text as people save it, and writing files whole or not at all."""
 
-import codecs
 import os
 import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
+from backoff_fw._encodings import encoding_of
 from backoff_fw._errors import Mistake, StudyError
-
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def file_error(path: Path | str, message: str) -> StudyError:
@@ -21,35 +16,43 @@ def file_error(path: Path | str, message: str) -> StudyError:
     return StudyError(Mistake("", message, str(path)))
 
 
-def read_text(path: Path, max_bytes: int) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain line ends."""
+@contextmanager
+def reading(path: Path) -> Iterator[BinaryIO]:
     try:
         with path.open("rb") as stream:
-            content = stream.read(max_bytes + 1)
+            yield stream
     except OSError as error:
         raise file_error(path, f"cannot be read ({error.strerror}). Check the path.") from None
+
+
+def check_size(path: Path, max_bytes: int, advice: str) -> int:
+    """Its size in bytes, unless that is too large."""
+    with reading(path) as stream:
+        size = stream.seek(0, os.SEEK_END)
+    if size > max_bytes:
+        raise _too_large(path, max_bytes, advice)
+    return size
+
+
+def _too_large(path: Path, max_bytes: int, advice: str = "") -> StudyError:
+    return file_error(path, f"is larger than the limit of {max_bytes / 1e6:g} MB. {advice}".strip())
+
+
+def read_text(path: Path, max_bytes: int) -> tuple[str, str]:
+    """The text of a file, with plain line ends, and its encoding."""
+    with reading(path) as stream:
+        content = stream.read(max_bytes + 1)
     if len(content) > max_bytes:
-        raise file_error(path, f"is larger than the limit of {max_bytes / 1e6:g} MB.")
+        raise _too_large(path, max_bytes)
     try:
-        text = _decode(content)
+        text = content.decode(encoding := encoding_of(content, is_whole=True))
     except UnicodeDecodeError:
         text = "\0"
     if "\0" in text:
-        raise file_error(path, "is not a text file. Save it as UTF-8 text.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _decode(content: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if content.startswith(mark):
-            return content.decode(encoding)
-    # Without a mark, UTF-16 shows by the zero byte beside each Latin letter.
-    if b"\0" in content[:2]:
-        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le")
-    try:
-        return content.decode("utf-8")
-    except UnicodeDecodeError:
-        return content.decode("cp1252")
+        raise file_error(
+            path, "is not a text file, or has an unknown encoding. Save it as UTF-8 text."
+        )
+    return text.replace("\r\n", "\n").replace("\r", "\n"), encoding
 
 
 def write_whole(path: Path | str, content: str | bytes) -> None:

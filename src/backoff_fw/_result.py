@@ -92,7 +92,7 @@ def load_result(path: str | PathLike[str]) -> Result:
     """Read a result that `save` or `--json` wrote."""
     path = Path(path)
     try:
-        values = json.loads(read_text(path, _MAX_FILE_BYTES))
+        values = json.loads(read_text(path, _MAX_FILE_BYTES)[0])
     except (ValueError, RecursionError):
         values = None
     if not isinstance(values, dict) or not all(

@@ -75,6 +75,7 @@ def conclude(context: Context, work: Callable[[], Answer]) -> Result:
             "time_unit": context.model.layout.time_unit,
             **answer.values,
             **({"files": dict(context.model.files)} if context.model.files else {}),
+            **({"data": state.study._data} if state.study._data else {}),
             "warnings": context.warnings + (state.export.warnings if state.export else []),
             "provenance": _provenance(state),
         }

@@ -18,6 +18,7 @@ from backoff_fw._backoff.trust_region import TrustRegion as TrustRegion
 from backoff_fw._backoff.verification import Verification as Verification
 from backoff_fw._backoff.verification import excess_scales as excess_scales
 from backoff_fw._control.predictive_loop import PredictiveLoop as PredictiveLoop
+from backoff_fw._data.keys import DataKeys as DataKeys
 from backoff_fw._errors import Mistake as Mistake
 from backoff_fw._errors import SimulationError as SimulationError
 from backoff_fw._errors import SolverError as SolverError

@@ -1,4 +1,5 @@
 import numpy as np
+import openpyxl
 import pytest
 from scipy.io import savemat
 from support import example
@@ -30,6 +31,9 @@ def matrix_from(folder, name):
         b",reflux,boilup\ntop,0.0566,-0.0557\nbottom,0.06978,-0.07068\n",
         b"Boilup,Reflux\n-0.0557,0.0566\n-0.07068,0.06978\n",
         b"row,reflux,boilup\nbottom,0.06978,-0.07068\ntop,0.0566,-0.0557\n",
+        b"reflux,boilup,row\n0.06978,-0.07068,bottom\n0.0566,-0.0557,top\n",
+        b"remark,row,reflux,boilup\nstep test,bottom,0.06978,-0.07068\n,top,0.0566,-0.0557\n",
+        b"row,boilup,reflux,remark\ntop,-0.0557,0.0566\nbottom,-0.07068,0.06978,as of 2019\n",
         b",0,1\n0,0.0566,-0.0557\n1,0.06978,-0.07068\n",
     ],
 )
@@ -38,7 +42,13 @@ def test_tables_as_people_save_them(tmp_path, content):
     assert np.array_equal(matrix_from(tmp_path, "B.csv"), B)
 
 
-def test_npy_and_mat(tmp_path):
+def test_npy_mat_and_workbooks(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["boilup", "reflux"], *B[:, ::-1].tolist()]:
+        book.active.append(row)
+    book.create_sheet("Empty")
+    book.save(tmp_path / "B.xlsx")
+    assert np.array_equal(matrix_from(tmp_path, "B.xlsx"), B)
     np.save(tmp_path / "B.npy", B)
     savemat(tmp_path / "plant.mat", {"A": np.eye(2), "B": B})
     assert np.array_equal(matrix_from(tmp_path, "B.npy"), B)
@@ -59,7 +69,7 @@ def test_npy_and_mat(tmp_path):
         ("B.csv", b"a,b\n", "holds no numbers"),
         ("B.npy", b"text", "cannot be read"),
         ("B.mat", b"text", "cannot be read"),
-        ("B.xlsx", b"", r"\.csv, \.npy or \.mat"),
+        ("B.docx", b"", r"\.csv, \.xlsx, \.npy or \.mat"),
     ],
 )
 def test_what_cannot_be_read_is_named(tmp_path, name, content, cause):

@@ -18,12 +18,13 @@ from backoff_fw._plugins.json_schema import study_schema
 from backoff_fw._study.key_log import KeyLog
 from backoff_fw._study.schema import TableReader
 from backoff_fw._study.study import dotted_items, with_parents
-from backoff_fw.api import CheckedSolver, Model, Simulator, option
+from backoff_fw.api import CheckedSolver, DataKeys, Model, Simulator, option
 
 REGISTRY = Registry()
 SCHEMA = study_schema(REGISTRY)["properties"]
 # Units are only shown. `input_output` says what kind of model it is, as a capability.
 LABELS = (".unit", ".time_unit", ".input_output")
+LABELS += tuple(f".{field.name}" for field in fields(DataKeys))  # These need files: tests/data.
 # What a name in a table of names stands for, and values where one from the schema would not fit.
 NAMES = {"parameters": "k", "decisions": "u", "inputs": "v", "disturbances": "w", "states": "side"}
 NAMES |= {"unknowns": "seen", "outputs": "y", "definitions": "level", "constraints": "rim"}

@@ -7,14 +7,23 @@ from typing import Any, Literal
 import numpy as np
 from attrs import frozen
 
-from backoff_fw.api import Column, Expression, Figures, Mistake, Variable, Variables, option
+from backoff_fw.api import (
+    Column,
+    DataKeys,
+    Expression,
+    Figures,
+    Mistake,
+    Variable,
+    Variables,
+    option,
+)
 
 # Past these, a slip in a study file would exhaust the memory before it got a message.
 MAX_VECTOR_SIZE = 2000
 MAX_ELEMENTS = 5000
 
 
-@frozen
+@frozen(slots=False)  # So that a table can have a second base.
 class VariableTable:
     size: int | None = option(None, at_least=1, at_most=MAX_VECTOR_SIZE, doc="Makes it a vector.")
     unit: str = option("", doc="Shown beside its values.")
@@ -42,9 +51,9 @@ class Input(Bounded):
 
 
 @frozen
-class Disturbance(VariableTable):
-    min: Figures = option(doc="The low end of its range.")
-    max: Figures = option(doc="The high end of its range.")
+class Disturbance(DataKeys, VariableTable):
+    min: Figures | None = option(None, doc="The low end of its range.")
+    max: Figures | None = option(None, doc="The high end of its range.")
     nominal: Figures | None = option(None, doc="Its value at rest; by default the middle.")
     motion: Literal["step", "any", "constant"] | None = option(
         None, doc="One step, any signal, or a value that never changes. By default step; mpc: any."
@@ -105,6 +114,10 @@ def read_variables(role: str, entries: Mapping[str, Any], mistakes: list[Mistake
 
 def _variable(key: str, name: str, entry: Any, mistakes: list[Mistake]) -> Variable:
     given = {k: getattr(entry, k) for k in _FIGURES if getattr(entry, k, None) is not None}
+    if isinstance(entry, Disturbance):
+        for end in sorted({"min", "max"} - given.keys(), reverse=True):
+            message = "is missing. Add it, or take the range from plant `data`."
+            mistakes.append(Mistake(f"{key}.{end}", message))
     lists = {k: len(figure) for k, figure in given.items() if isinstance(figure, tuple)}
     size = entry.size or max(lists.values(), default=0) or None
     for figure, length in lists.items():

@@ -1,7 +1,6 @@
 """The `backoff-fw` command. Its modules import the numerical libraries only when they run."""
 
 import gc
-import io
 import os
 import sys
 from typing import Any
@@ -9,7 +8,12 @@ from typing import Any
 import click
 
 from backoff_fw._cli import compare, plugins, report, studies, sweep
-from backoff_fw._cli.process import BAD_INPUT, INTERRUPTED, stop_on_interrupt
+from backoff_fw._cli.process import (
+    BAD_INPUT,
+    INTERRUPTED,
+    explaining_lost_letters,
+    stop_on_interrupt,
+)
 from backoff_fw._errors import StudyError
 
 
@@ -55,11 +59,10 @@ def main() -> None:
     # The matrices are small, and threads cost more than they give.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     stop_on_interrupt()
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # A terminal may lack the study's letters.
     # Most of a short run is imports, whose objects the collector would go through again and again.
     gc.set_threshold(200_000)
     try:
-        app(prog_name="backoff-fw")
+        with explaining_lost_letters():
+            app(prog_name="backoff-fw")
     finally:
         gc.freeze()

@@ -1,6 +1,8 @@
 """The command's process: exit codes, Ctrl-C, progress, and a standard output kept clean."""
 
+import codecs
 import ctypes
+import io
 import os
 import signal
 import socket
@@ -35,6 +37,30 @@ def stop_on_interrupt() -> None:
             os._exit(INTERRUPTED)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def explaining_lost_letters() -> Iterator[None]:
+    """Letters that the terminal's encoding lacks are shown by number, and a note says why."""
+    lost = set[str]()
+
+    def escape(error: UnicodeError) -> tuple[str | bytes, int]:
+        lost.add(sys.stdout.encoding)
+        return codecs.backslashreplace_errors(error)
+
+    codecs.register_error("backoff-fw", escape)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backoff-fw")
+    try:
+        yield
+    finally:
+        for encoding in lost.copy():
+            sys.stdout.flush()
+            sys.stderr.write(
+                f"Letters that the output's encoding ({encoding}) lacks are shown as \\u and a "
+                "number. Set PYTHONIOENCODING=utf-8 to see them. Files and reports have them.\n"
+            )
 
 
 @contextmanager

@@ -2,7 +2,8 @@
 
 from attrs import evolve
 
-from backoff_fw._errors import StudyError
+from backoff_fw._data.disturbances import with_data
+from backoff_fw._errors import Mistake, StudyError
 from backoff_fw._models.model import Model
 from backoff_fw._plugins.registry import Registry
 from backoff_fw._study.matrices import names_a_file, read_column, read_matrix, written_out
@@ -13,6 +14,9 @@ from backoff_fw._study.study import Study
 def portable(study: Study, registry: Registry) -> Study:
     """The study with its files read in, for a worker or for the record of a run."""
     study = evolve(study, path=study.path and study.path.absolute(), text="")
+    mistakes = list[Mistake]()
+    filled = with_data(study, mistakes)
+    study = study if mistakes else filled
     model = study.tables.get("model")
     if not isinstance(model, dict):
         return study

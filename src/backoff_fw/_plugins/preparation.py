@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from backoff_fw._arrays import without_numerical_warnings
+from backoff_fw._data.disturbances import with_data
 from backoff_fw._errors import Mistake, StudyError, suggest
 from backoff_fw._interrupts import passing_on_interrupts
 from backoff_fw._models.derived import DerivedModel
@@ -33,6 +34,7 @@ def prepare(
     """The context of a run, or a StudyError with all the study's mistakes."""
     with located(study), passing_on_interrupts():
         reader = TableReader(study.folder)
+        study = with_data(study, reader.mistakes)
         top = reader.read(TopLevel, study.tables, "")
         log = reader.log = KeyLog()
         if top.format > STUDY_FORMAT:
@@ -55,6 +57,7 @@ def prepare(
             raise StudyError(*reader.mistakes)
         watched = Progress(progress, model.layout) if progress is not None else None
         run = Run(study, registry, method, settings, controller, parts, solvers, log, watched)
+        run.warnings += study._warnings
         context = Context(run, model)
         check_equations(run, model)
         _check_capabilities(method, model, parts)

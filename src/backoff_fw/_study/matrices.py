@@ -1,8 +1,8 @@
-"""Matrices, as a study gives them: a list of rows, or a CSV, NPY or MAT file beside it."""
+"""Matrices, as a study gives them: a list of rows, or a table, an NPY or a MAT file beside it."""
 
-import csv
 import re
 from collections.abc import Mapping, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +10,14 @@ import numpy as np
 
 from backoff_fw._arrays import Array
 from backoff_fw._errors import StudyError, suggest
-from backoff_fw._files import file_error, read_text
+from backoff_fw._files import file_error
+from backoff_fw._study.numerals import Cell, Mark, decimal_mark, is_numeral, to_number
+from backoff_fw._study.rows import COMMENT, WORKBOOK_SUFFIXES, Row, read_rows, sheets_of
 
 MAX_MATRIX_BYTES = 200_000_000  # A matrix is held dense, and copied into each result.
-_TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
-_COLUMN = re.compile(r"(.+\.(csv|tsv|txt|npy|mat))(?::(.+))?", re.IGNORECASE)
-_NUMBER = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-_MIGHT_GROUP_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", *WORKBOOK_SUFFIXES)
+_SUFFIX = "|".join(suffix[1:] for suffix in (*_TABLE_SUFFIXES, ".npy", ".mat"))
+_COLUMN = re.compile(rf"(.+\.({_SUFFIX}))(?::(.+))?", re.IGNORECASE)
 
 
 class _Labelled(np.ndarray):
@@ -104,10 +105,10 @@ def _read_file(reference: str, folder: Path) -> Any:
     named = re.fullmatch(r"(.*\.mat):(\w+)", reference, re.IGNORECASE)
     path = folder / (named[1] if named else reference).replace("\0", "")
     suffix = path.suffix.lower()
-    if suffix in _TEXT_SUFFIXES:
+    if suffix in _TABLE_SUFFIXES:
         return _read_table(path)
     if suffix not in (".npy", ".mat"):
-        raise StudyError.at("", "must be a list of rows, or a .csv, .npy or .mat file's name.")
+        raise StudyError.at("", "must be a list of rows, or a .csv, .xlsx, .npy or .mat file.")
     try:
         if path.stat().st_size > MAX_MATRIX_BYTES:
             raise file_error(path, f"is larger than the limit of {MAX_MATRIX_BYTES / 1e6:g} MB.")
@@ -139,68 +140,73 @@ def _read_mat(path: Path, name: str | None) -> Any:
 
 
 def _read_table(path: Path) -> Array:
-    """Rows of numbers. Lines of words above them, and a column of words before them, are labels."""
-    text = read_text(path, MAX_MATRIX_BYTES).replace("\u2212", "-").replace("\u00a0", " ")
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.split("\n"), start=1)
-        if line.strip(' \t,;|"\x1a') and not re.match(r"\s*(#(\s|$)|%|sep=)", line)
-    ]
-    if not lines:
+    """Rows of numbers. Lines of words above them, and columns of words beside them, are labels."""
+    if len(sheets := sheets_of(path)) > 1:
+        sheets = [sheet for sheet in sheets if _filled_rows(path, sheet)] or sheets[:1]
+    if len(sheets) > 1:
+        raise file_error(path, f"has {len(sheets)} sheets. Save the one that is meant by itself.")
+    if not (rows := _filled_rows(path, sheets[0])):
         raise file_error(path, "is empty. Give a row of numbers on each line.")
-    separator = _separator([line for _, line in lines])
-    rows = [(number, _cells(line, separator, path)) for number, line in lines]
-    header: list[str] = []
+    header: list[Cell] = []
     while rows and not any(map(_looks_numeric, rows[0][1])):
         header = rows.pop(0)[1]
     if not rows:
         raise file_error(path, "holds no numbers. Give a row of numbers on each line.")
-    if not header and not rows[0][1][0] and len(rows) > 1:
+    if not header and rows[0][1][0] == "" and len(rows) > 1:
         header = rows.pop(0)[1]  # Numbered columns, as a data frame writes them.
-    names: list[str] = []
-    if (header and not header[0]) or not any(_looks_numeric(cells[0]) for _, cells in rows):
-        names = [cells[0] for _, cells in rows]
-        rows = [(number, cells[1:]) for number, cells in rows]
-    for number, cells in rows:
-        if len(cells) != len(rows[0][1]):
+    columns = list(zip_longest(*(cells for _, cells in rows), fillvalue=""))
+    is_index = bool(header) and header[0] == ""
+    numeric = [i for i, cells in enumerate(columns) if any(map(_looks_numeric, cells))]
+    numeric = numeric[is_index and numeric[0] == 0 :]
+    # A spreadsheet's errors are words too, but they stand for numbers.
+    numeric += [i for i, cells in enumerate(columns) if str(cells[0]).startswith("#")]
+    numeric = sorted(set(numeric))
+    for line, cells in rows:
+        if numeric and len(cells) <= numeric[-1]:
             raise file_error(
-                f"{path}:{number}",
-                f"has {len(cells)} cells, and the first row of numbers {len(rows[0][1])}. "
-                "Give each row the same; with decimal commas, separate cells by semicolons.",
+                f"{path}:{line}",
+                f"has {len(cells)} cells, and another row {numeric[-1] + 1}. Give each row the "
+                "same; with decimal commas, separate cells by semicolons.",
             )
-    # One comma that cannot group thousands shows that all of them are decimal commas.
-    commas = [cell for _, cells in rows for cell in cells if "," in cell]
-    is_decimal = not all(map(_MIGHT_GROUP_THOUSANDS.fullmatch, commas))
-    numbers = [[_number(cell, is_decimal, f"{path}:{n}") for cell in cells] for n, cells in rows]
-    return _labelled(np.array(numbers), names, header[len(header) - len(numbers[0]) :])
+    mark = decimal_mark(cell for index in numeric for cell in columns[index])
+    numbers = [[_number(cells[i], mark, f"{path}:{line}") for i in numeric] for line, cells in rows]
+    # A header may lack a cell above the labels, and a title is no header.
+    missing = max(numeric, default=-1) + 1 - len(header)
+    header = [""] * missing + header if 0 < missing <= min(numeric) else header * (missing <= 0)
+    words = [cells for index, cells in enumerate(columns) if index not in numeric]
+    above = [str(header[index]) for index in numeric if header]
+    return _labelled(np.array(numbers), _row_labels(words), above)
 
 
-def _separator(lines: list[str]) -> str | None:
-    """That of the lines without words, as a title may hold any sign."""
-    plain = [line for line in lines if not re.search(r"[^\W\d_eE]", line)] or lines[-1:]
-    unquoted = re.sub(r'"[^"]*"', "", "\n".join(plain))
-    return next((sign for sign in "\t;|," if sign in unquoted), None)
+def _filled_rows(path: Path, sheet: str | None) -> list[Row]:
+    rows = []
+    for line, cells in read_rows(path, MAX_MATRIX_BYTES, sheet):
+        cells = [cell.strip(" \t\u00a0\x1a") if isinstance(cell, str) else cell for cell in cells]
+        while cells and cells[-1] == "":
+            cells.pop()
+        if cells and not COMMENT.match(str(cells[0])):
+            rows.append((line, cells))
+    return rows
 
 
-def _cells(line: str, separator: str | None, path: Path) -> list[str]:
-    try:
-        (cells,) = csv.reader([line.strip(" ")], delimiter=separator or " ", skipinitialspace=True)
-    except csv.Error as error:
-        raise file_error(path, f"is no table ({error}). Save it as CSV.") from None
-    cells = [cell.strip() for cell in cells]
-    while len(cells) > 1 and not cells[-1]:
-        cells.pop()
-    return cells
+def _row_labels(columns: Sequence[Sequence[Cell]]) -> list[str]:
+    """Of the columns of words, that which is most like names. The others are remarks."""
+
+    def likeness(cells: Sequence[Cell]) -> tuple[bool, int]:
+        return len({*cells} - {""}) == len(cells), sum(str(cell).isidentifier() for cell in cells)
+
+    return [str(cell) for cell in max(columns, key=likeness, default=())]
 
 
-def _looks_numeric(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell.replace(",", "."))) or cell.lower() in ("nan", "inf", "-inf")
+def _looks_numeric(cell: Cell) -> bool:
+    return is_numeral(cell) or str(cell).lower() in ("nan", "inf", "-inf")
 
 
-def _number(cell: str, comma_is_decimal: bool, place: str) -> float:
-    plain = cell.replace(",", ".") if comma_is_decimal else cell
-    if _NUMBER.fullmatch(plain):
-        return float(plain)
-    if "," in cell:
+def _number(cell: Cell, mark: Mark | None, place: str) -> float:
+    number = to_number(cell, mark or ".")
+    if "," in str(cell) and (number is None or mark is None):
         raise file_error(place, f"has {cell!r}: a decimal comma or thousands? Write 1234.5.")
-    raise file_error(place, f"has {cell[:40]!r}, which is no finite number. Mend that cell.")
+    if number is None:
+        message = f"has {str(cell)[:40]!r}, which is no finite number. Mend that cell."
+        raise file_error(place, message)
+    return number

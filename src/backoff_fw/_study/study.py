@@ -13,6 +13,7 @@ from typing import Any
 
 from attrs import evolve, field, frozen
 
+from backoff_fw._encodings import CODE_PAGES
 from backoff_fw._errors import Mistake, StudyError
 from backoff_fw._files import read_text
 from backoff_fw._study.toml_text import key_lines, parse_toml
@@ -35,6 +36,9 @@ class Study:
     tables: Mapping[str, Any] = field(converter=_copy_tables, repr=False)
     path: Path | None = field(default=None, kw_only=True)
     _text: str = field(default="", kw_only=True, repr=False)
+    # What reading its files gave: warnings, and a record of each disturbance from plant data.
+    _warnings: tuple[str, ...] = field(default=(), kw_only=True, repr=False)
+    _data: tuple[Mapping[str, Any], ...] = field(default=(), kw_only=True, repr=False)
     _changed: tuple[str, ...] = field(default=(), kw_only=True, repr=False)
 
     @property
@@ -54,8 +58,21 @@ class Study:
 def load_study(path: str | PathLike[str]) -> Study:
     """Read a study file."""
     path = Path(path)
-    text = read_text(path, MAX_FILE_BYTES)
-    return Study(parse_toml(text, str(path)), path=path, text=text)
+    text, encoding = read_text(path, MAX_FILE_BYTES)
+    tables = parse_toml(text, str(path))
+    return Study(tables, path=path, text=text, warnings=_encoding_doubts(tables, encoding))
+
+
+def _encoding_doubts(tables: Mapping[str, Any], encoding: str) -> tuple[str, ...]:
+    """A code page can only be guessed, so the user is shown a word to judge that by."""
+    if encoding not in CODE_PAGES:
+        return ()
+    words = [word for word in re.split(r"[ '\"]", str(tables)) if not word.isascii()]
+    return tuple(
+        f"The study is not saved as UTF-8, and was read as {CODE_PAGES[encoding].title}. If "
+        f"'{word[:40]}' or other words look wrong, save it as UTF-8."
+        for word in words[:1]
+    )
 
 
 def as_study(study: Study | str | PathLike[str]) -> Study:

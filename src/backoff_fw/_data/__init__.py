@@ -1,0 +1,1 @@
+"""Plant data, as historians export it."""

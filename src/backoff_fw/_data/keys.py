@@ -1,0 +1,41 @@
+"""The keys with which a disturbance names its plant data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from attrs import fields_dict, frozen
+
+from backoff_fw._study.schema import TableReader, option
+
+
+@frozen
+class DataKeys:
+    """A base for a model's table of a disturbance. The core reads it, and fills in the figures."""
+
+    data: str | None = option(
+        None, doc="A CSV file or workbook beside the study. It gives the figures that are left out."
+    )
+    column: str | tuple[str, ...] | None = option(
+        None, doc="Its heading or tag in plant data; by default its name. A list for a vector."
+    )
+    coverage: float | None = option(
+        None, above=0, at_most=1, doc="The share of the good readings in the range; by default all."
+    )
+    sheet: str | None = option(None, doc="By default the workbook's only one with the column.")
+    time_column: str | None = option(None, doc="The heading of the times, if they are not found.")
+    date_order: Literal["dmy", "mdy", "ymd"] | None = option(
+        None, doc="The order of day, month and year, where the dates do not settle it."
+    )
+    decimal: Literal[".", ","] | None = option(
+        None, doc="The decimal mark, where the numbers do not settle it."
+    )
+
+    @classmethod
+    def of(
+        cls, entry: Mapping[str, Any], reader: TableReader | None = None, key: str = ""
+    ) -> DataKeys:
+        """Those among all the keys of a disturbance."""
+        own = {name: value for name, value in entry.items() if name in fields_dict(cls)}
+        return (reader or TableReader()).read(cls, own, key)
