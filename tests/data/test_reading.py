@@ -166,6 +166,8 @@ def test_the_rest_of_the_column_settles_a_date(tmp_path):
         (GERMAN.replace("1234,5", "1234.5"), r"csv:5: has '1234.5'"),
         ("t;TI101.PV\n0;1,234\n1;1,500\n", "'1,234' may have decimals or thousands"),
         ("t;TI101.PV\n0;987\n1;1.234\n", "'1.234' may have decimals or thousands"),
+        ("t;TI101.PV;x\n0;20,209;3.5\n1;20,416;3.6\n", "'20,209' may have decimals"),
+        ("time,TI101.PV\n", "no row with a time"),
         ("row,TI101.PV\n1,20\n2,21\n", "no column of times"),
         ("t,TI101.PV\n0,Bad\n1,20\n", "fewer than two good readings"),
         (dated("%d/%m/%Y %H:%M").replace("13/03", "03/13"), "no other order fits"),
@@ -177,6 +179,16 @@ def test_the_rest_of_the_column_settles_a_date(tmp_path):
 def test_what_is_ambiguous_or_damaged_is_named(tmp_path, content, cause):
     with pytest.raises(StudyError, match=cause):
         read(tmp_path, content)
+
+
+def test_other_columns_settle_three_digits_after_a_mark(tmp_path):
+    for first, other, value in [
+        ("20,209", "3,5", 20.209),
+        ("987", "3.5", 987),
+        ("2,5", "3.5", 2.5),
+    ]:
+        found = read(tmp_path, f"t;x;y\n0;{first};{other}\n1;1,234;1\n", "x").readings["x"]
+        assert found.values.tolist() == [value, 1234 if first == "987" else 1.234]
 
 
 def test_past_the_limits_nothing_is_read(tmp_path, monkeypatch):

@@ -20,7 +20,7 @@ from backoff_fw._data.times import TimeColumn, Times
 from backoff_fw._data.values import ValueColumn
 from backoff_fw._errors import StudyError, suggest
 from backoff_fw._files import file_error
-from backoff_fw._study.numerals import Cell, Mark, decimal_mark, to_number
+from backoff_fw._study.numerals import Cell, is_numeral
 from backoff_fw._study.rows import Row, read_rows, sheets_of
 from backoff_fw._study.units import seconds_in
 
@@ -29,7 +29,7 @@ MAX_ROWS = 5_000_000  # Ten years of minutes, or two months of seconds.
 GAP = 10  # Times the usual step between two readings.
 
 _HEAD_ROWS = 200  # Titles and headings end well before.
-_ROWS_AT_ONCE = 20_000  # Their text is in memory together.
+_ROWS_AT_ONCE = 2000  # Their text stays within the processor's cache.
 _MOST_QUOTED = 4
 
 
@@ -81,7 +81,7 @@ def read_history(
             for column in {signal.times: None for signal in signals.values()}
             if column
         }
-    if time_unit is not None and not all(signal.times for signal in signals.values()):
+    if time_unit is not None and any(s.lines and not s.times for s in signals.values()):
         raise file_error(path, "has no column of times. Name it with the key `time_column`.")
     by_name = {
         name: times[signal.times] if signal.times else _by_row(len(signal.lines))
@@ -92,7 +92,7 @@ def read_history(
     elapsed, clock = (np.concatenate([t[part] for t in every]) for part in (1, 0))
     elapsed, rows = np.unique(elapsed[known := ~np.isnan(elapsed)], return_index=True)
     if not elapsed.size:
-        raise file_error(path, "has no row with a time. Check the key `time_column`.")
+        raise file_error(path, "has no row with a time under its headings. Export some.")
     time = (elapsed - elapsed[0]) / unit
     history = History(path, {}, notes, every[0].has_dates, time, clock[known][rows], unit)
     for name, signal in signals.items():
@@ -130,26 +130,30 @@ def _read(
 ) -> dict[str, _Signal]:
     rows, head, places = _sheet_with(path, columns, keys, progress)
     groups: dict[Place, _Signal] = {}
-    signals, mark, tags = {}, keys.decimal, set[str]()
+    signals, tags = {}, set[str]()
     for name, place in places.items():
-        times = TimeColumn(place.time_heading, not place.has_stamps) if place.times else None
-        new = _Signal(place, array("l"), times, ValueColumn())
+        times = (
+            TimeColumn(place.time_heading, not place.has_stamps, keys.decimal)
+            if place.times
+            else None
+        )
+        new = _Signal(place, array("l"), times, ValueColumn(keys.decimal))
         shared = groups.setdefault(place._replace(value=0, quality=None), new)
         signals[name] = new._replace(lines=shared.lines, times=shared.times)
     rows = chain(head, rows)
     while signals and (chunk := list(islice(rows, _ROWS_AT_ONCE))):
         if chunk[-1][0] > MAX_ROWS:
             raise file_error(path, f"has more than {MAX_ROWS:,} rows. Export a shorter period.")
-        mark = mark or _settled_mark(chunk, [*places.values()])
         for group in groups.values():
             own = _rows_of(path, chunk, group.place, tags)
             group.lines.extend(line for line, _ in own)
             if group.times:
-                group.times.add(_cells(own, *group.place.times), mark or ".")
+                group.times.add(_cells(own, *group.place.times))
             for place, lines, _, values in signals.values():
                 if lines is group.lines:
                     qualities = [] if place.quality is None else _cells(own, place.quality)
-                    values.add(_cells(own, place.value), qualities, mark or ".")
+                    beside = (cell for _, cells in own[:_HEAD_ROWS] for cell in cells)
+                    values.add(_cells(own, place.value), qualities, beside)
     signals = {name: signal for name, signal in signals.items() if signal.lines or not tags}
     for name in columns:
         if name not in signals and name not in optional:
@@ -179,7 +183,7 @@ def _rows_of(path: Path, chunk: list[Row], place: Place, tags: set[str]) -> list
     rows = [row for row in chunk if row[0] > place.header and any(c != "" for c in row[1])]
     for line, cells in rows:
         if len(cells) != place.width:
-            if any(to_number(cell, ".") is not None for cell in cells[place.width :]):
+            if any(map(is_numeral, cells[place.width :])):
                 raise file_error(
                     f"{path}:{line}",
                     f"has {len(cells)} cells under {place.width} headings. Give each column a "
@@ -199,21 +203,6 @@ def _cells(rows: list[Row], column: int, then: int | None = None) -> list[Cell]:
     if then is None:
         return [cells[column] for _, cells in rows]
     return [f"{cells[column].removesuffix(' 00:00:00')} {cells[then]}" for _, cells in rows]
-
-
-def _settled_mark(chunk: list[Row], places: list[Place]) -> Mark | None:
-    """By the signals' own numbers, or else by any. None while no number has a mark."""
-    body = [cells for line, cells in chunk if line > max(place.header for place in places)]
-    own = [cells[p.value] for p in places for cells in body if p.value < len(cells)]
-    if mark := decimal_mark(own) or decimal_mark(chain.from_iterable(body)):
-        return mark
-    numerals = [cell for cell in own if isinstance(cell, str) and to_number(cell, ".") is not None]
-    marked = [cell for cell in numerals if "." in cell or "," in cell]
-    # Three decimals in every cell are usual, but beside whole numbers they may be thousands.
-    if marked and ("," in marked[0] or len(marked) < len(numerals)):
-        advice = 'Give decimal = "." or decimal = ",".'
-        raise StudyError.at("decimal", f"'{marked[0]}' may have decimals or thousands. {advice}")
-    return "." if marked else None
 
 
 def _by_row(count: int) -> Times:

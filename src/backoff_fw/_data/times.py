@@ -12,8 +12,9 @@ import numpy as np
 
 from backoff_fw._arrays import Array, Indices
 from backoff_fw._data.dates import DAY, day_number, orders, read_stamp, written
+from backoff_fw._data.values import ValueColumn
 from backoff_fw._errors import StudyError
-from backoff_fw._study.numerals import Cell, Mark, to_number
+from backoff_fw._study.numerals import Cell, Mark
 from backoff_fw._study.units import seconds_in
 
 _HOUR = 3600.0
@@ -44,15 +45,15 @@ class Times(NamedTuple):
 class TimeColumn:
     """Takes the cells a few at a time. Their meaning is settled at the end, by all of them."""
 
-    def __init__(self, heading: str, is_numeric: bool) -> None:
+    def __init__(self, heading: str, is_numeric: bool, mark: Mark | None) -> None:
         self._heading, self._is_numeric = heading, is_numeric
+        self._counts = ValueColumn(mark)
         self._dates: dict[str, int] = {}
         self._days, self._seconds, self._offsets = array("l"), array("d"), array("d")
 
-    def add(self, cells: Sequence[Cell], mark: Mark) -> None:
+    def add(self, cells: Sequence[Cell]) -> None:
         if self._is_numeric:
-            numbers = (to_number(cell, mark) for cell in cells)
-            self._seconds.extend(math.nan if number is None else number for number in numbers)
+            self._counts.add(cells, (), ())
             return
         for cell in cells:
             date, seconds, offset = read_stamp(str(cell)) or ("", math.nan, None)
@@ -62,9 +63,9 @@ class TimeColumn:
 
     def times(self, date_order: str | None, *, is_exact: bool) -> Times:
         """Unless they must be `is_exact`, dates may be read in any order that fits them."""
-        seconds = np.array(self._seconds)
         if self._is_numeric:
-            return self._counted(seconds)
+            return self._counted(self._counts.values)
+        seconds = np.array(self._seconds)
         if not any(self._dates):
             known = np.flatnonzero(~np.isnan(seconds))
             midnights = np.cumsum(np.diff(seconds[known], prepend=-np.inf) < -DAY / 2)

@@ -3,13 +3,12 @@
 import re
 from collections.abc import Iterable
 from typing import Literal, TypeAlias
+from unicodedata import normalize
 
 Mark: TypeAlias = Literal[".", ","]
 Cell: TypeAlias = str | float
 
-_PLAIN = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", "\u2019": "'"} | dict.fromkeys("\u00a0\u202f\u2009", " ")
-)
+_PLAIN = str.maketrans("\u2212\u2013\u2019", "--'")
 _NEGATIVE = re.compile(r"\((.+)\)|(.+)-")  # As accountants write it, and some business systems.
 
 
@@ -29,7 +28,7 @@ def to_number(cell: Cell, mark: Mark) -> float | None:
     """With that decimal mark. Thousands may be grouped. None for anything else."""
     if not isinstance(cell, str):
         return cell
-    text = cell.strip() if cell.isascii() else cell.translate(_PLAIN).strip()
+    text = cell.strip() if cell.isascii() else normalize("NFKC", cell).translate(_PLAIN).strip()
     if not _NUMBERS[mark].fullmatch(text):
         if not (negative := _NEGATIVE.fullmatch(text)):
             return None
