@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Mapping
+from datetime import UTC, datetime
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -86,6 +87,11 @@ class Result(Mapping[str, Any]):
         from backoff_fw._report.page import report_html
 
         write_whole(Path(path), report_html(self, registry))
+
+
+def date_now() -> str:
+    """For `provenance.date`."""
+    return datetime.now(UTC).isoformat(timespec="seconds")
 
 
 def load_result(path: str | PathLike[str]) -> Result:

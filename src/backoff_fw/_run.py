@@ -17,6 +17,8 @@ import scipy
 
 from backoff_fw._arrays import without_numerical_warnings
 from backoff_fw._backoff.enumeration import best_answer
+from backoff_fw._backoff.result_keys import disturbance_values
+from backoff_fw._backoff.year import yearly_values
 from backoff_fw._interrupts import passing_on_interrupts
 from backoff_fw._plugins.context import Context, Run
 from backoff_fw._plugins.method import Answer, answer_of
@@ -24,7 +26,7 @@ from backoff_fw._plugins.portable import portable
 from backoff_fw._plugins.preparation import prepare
 from backoff_fw._plugins.registry import Registry, loaded_entries
 from backoff_fw._plugins.run_use import foresee_unused, note_unused, parts_that_ran
-from backoff_fw._result import RESULT_FORMAT, Result
+from backoff_fw._result import RESULT_FORMAT, Result, date_now
 from backoff_fw._solvers.export import MpsExport
 from backoff_fw._study.study import Study, as_study, located
 
@@ -64,6 +66,9 @@ def conclude(context: Context, work: Callable[[], Answer]) -> Result:
     state = context._run
     with located(state.study), passing_on_interrupts():
         answer = answer_of(work)
+    is_upset = "disturbances" in (state.method.features_used or ())
+    ranges = {"disturbances": disturbance_values(context)} if is_upset else {}
+    yearly = yearly_values(context, answer.values)
     note_unused(state, finished=answer.status in ("solved", "infeasible"))
     return Result(
         {
@@ -73,7 +78,9 @@ def conclude(context: Context, work: Callable[[], Answer]) -> Result:
             "status": answer.status,
             "message": answer.message,
             "time_unit": context.model.layout.time_unit,
+            **ranges,
             **answer.values,
+            **yearly,
             **({"files": dict(context.model.files)} if context.model.files else {}),
             **({"data": state.study._data} if state.study._data else {}),
             "warnings": context.warnings + (state.export.warnings if state.export else []),
@@ -110,5 +117,6 @@ def _provenance(state: Run) -> dict[str, Any]:
         "seed": state.settings.seed,
         "study": portable(state.study, state.registry).tables,
         "counts": state.counts,
+        "date": date_now(),
         "seconds": time.monotonic() - state.started,
     }

@@ -10,12 +10,16 @@ from attrs import field, frozen
 
 @frozen
 class Table:
-    """Rows, the most important first: the terminal shows the first `brief`, a report all."""
+    """Rows, the most important first: the terminal shows the first `brief`, a report all.
+
+    Only a report shows the `caption`, which explains the columns.
+    """
 
     title: str
     columns: Sequence[str]
     rows: Sequence[Sequence[str | float | None]]
     brief: int = 8
+    caption: str = field(default="", kw_only=True)
 
 
 @frozen

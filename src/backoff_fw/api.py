@@ -62,6 +62,7 @@ from backoff_fw._plugins.records import Approximation as Approximation
 from backoff_fw._plugins.records import BackoffProblem as BackoffProblem
 from backoff_fw._plugins.records import Candidate as Candidate
 from backoff_fw._plugins.records import ClosedLoop as ClosedLoop
+from backoff_fw._plugins.records import HeldPeak as HeldPeak
 from backoff_fw._plugins.records import Region as Region
 from backoff_fw._plugins.records import Stability as Stability
 from backoff_fw._plugins.records import Trajectory as Trajectory

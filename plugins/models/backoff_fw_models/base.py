@@ -33,6 +33,7 @@ class TableModel(ExplicitModel):
             inputs=read_variables("inputs", options.inputs, self.mistakes),
             disturbances=read_variables("disturbances", options.disturbances, self.mistakes),
             time_unit=options.time_unit,
+            objective_unit=options.objective.unit if options.objective else "",
             worst_objective=bool(options.objective and options.objective.case == "worst"),
         )
         self.limited_states = Variables()

@@ -118,7 +118,10 @@ def _without_outputs(
     """
     count, gone = layout.states.size, set[str]()
     shown = [
-        ca.horzcat(law.output, law.measure, law.setpoint, law.action + law.offset) for law in laws
+        ca.horzcat(
+            law.output, law.measure, law.setpoint, law.action + law.offset, law.low, law.high
+        )
+        for law in laws
     ]
     parts = [*values, *shown, *(law.clipped for law in laws)]
     for place, law in enumerate(laws, -len(laws)):
@@ -134,18 +137,20 @@ def _without_outputs(
     spans = layout.unknowns.spans
     kept = [row for name in spans if name not in gone for row in np.r_[spans[name]].tolist()]
     rest = s.rest[[*range(count), *(count + row for row in kept)], :]
+    left = s._replace(unknowns=s.unknowns[kept, :], rest=rest)
     loops = tuple(
         PidLoop(
             law.name,
             unit=law.table.unit,
             reads=law.reads,
-            at_rest=ca.Function("loop", [rest, s.decisions], [_at_rest(layout, s, columns)]),
+            at_rest=ca.Function("loop", [rest, s.decisions], [_at_rest(layout, s, columns[:, :4])]),
+            in_time=ca.Function("loop", list(left), [columns[:, [0, 4, 5]]]),
         )
         for law, columns in zip(laws, parts[len(values) :], strict=False)
     )
     values = Values(*parts[: len(values)])._replace(residuals=parts[1][kept, :])
     unknowns = Variables(z for z in layout.unknowns if z.name not in gone)
-    equations = s._replace(unknowns=s.unknowns[kept, :], rest=rest).equations(**values._asdict())
+    equations = left.equations(**values._asdict())
     return evolve(layout, unknowns=unknowns, loops=loops), equations
 
 

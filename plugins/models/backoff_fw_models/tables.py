@@ -76,6 +76,7 @@ class Objective:
     case: Literal["nominal", "worst"] = option(
         "nominal", doc="Under the nominal disturbance, or under the one that is worst for it."
     )
+    unit: str = option("", doc='Shown beside the objective and each cost, such as "$/h".')
 
 
 @frozen

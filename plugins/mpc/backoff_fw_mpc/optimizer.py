@@ -112,6 +112,7 @@ class _Backoff:
             point=iterate.point,
             worst_cases=WorstCase.among(iterate.scenarios, iterate.true_peaks, iterate.times),
             prices=iterate.eased_prices(region.prices) if is_safe and region.step else None,
+            held_peaks=region.held_peaks() if is_safe else (),
         )
 
     def _first_workable(self) -> LoopIterate:

@@ -14,6 +14,11 @@ _WORDS = {
     "causal": "causal (linear feedback)",
     "none": "no control",
 }
+_POLICIES = (
+    "Foresight, causal and no control are yardsticks, worked out on the linear model: the best "
+    "safe objective if the inputs knew the disturbances ahead, if they followed the best linear "
+    "feedback, and if they never moved."
+)
 _MAX_DRAWN = 8  # More sequences in one figure could not be read.
 
 
@@ -57,8 +62,9 @@ def charts(result: Mapping[str, Any], shared: Sequence[Chart]) -> list[Chart]:
         names, values = zip(*scale, strict=True)
         series = [Series("", values, range(len(values)), "points")]
         caption = "The three policies are those of the linear model at the nominal optimum."
+        axis = _with_unit(result, "objective")
         figures.append(
-            Chart("What control is worth", "objective", "", series, y_names=names, caption=caption)
+            Chart("What control is worth", axis, "", series, y_names=names, caption=caption)
         )
     for chart in shared:
         name = chart.title.removeprefix("Worst case for ")
@@ -106,9 +112,12 @@ def _worth(result: Mapping[str, Any]) -> list[Table]:
         else [name, show(value), "" if none is None else show(_gain(result, value, none), 4)]
         for name, value in _scale(result)
     ]
-    return [Table("What control is worth", ["", "objective", "gain over no control"], rows)] * bool(
-        rows
-    )
+    columns = ["", *(_with_unit(result, name) for name in ("objective", "gain over no control"))]
+    return [Table("What control is worth", columns, rows, caption=_POLICIES)] * bool(rows)
+
+
+def _with_unit(result: Mapping[str, Any], label: str) -> str:
+    return f"{label} ({result['objective_unit']})" if result.get("objective_unit") else label
 
 
 def _gain(result: Mapping[str, Any], value: float, none: float) -> float:

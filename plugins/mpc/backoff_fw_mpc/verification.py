@@ -88,6 +88,7 @@ def verify_loop(
         # The controller rides the limits on its inputs, which makes no figure worth showing.
         responses={row: paths[top] for row, top in enumerate(tops) if not loop.kept[row]},
         scales=scales,
+        tried=list(zip(tried, peaks, strict=True)),
         checked=(
             f"the {who} in the loop under {len(worst)} worst sequences, {every}{len(corners)} "
             f"corner steps and {RANDOM_SEQUENCES} random sequences",

@@ -16,6 +16,17 @@ _HEADLINES = {
     "at_risk": "At risk: the loop can be unstable while certain limits are active.",
     "unstable": "Unstable.",
 }
+_SETS = (
+    "An active set is a combination of limits on which the controller's plan lies. While it lasts, "
+    "the loop is linear. Its radius is the size of the loop's largest pole: below 1 an upset dies "
+    "away, at 1 it stays, and above 1 it grows. Mu is the structured singular value: above 1, some "
+    "gain errors within their ranges make the loop unstable. It lies between the two figures "
+    "given. A witness is a simulation in which the loop fails."
+)
+_CHANGES = (
+    "Each is one change of the controller's tuning. The infeasible share is that of the starts "
+    "(steps, with the steady inputs before them) from which no plan keeps the limits."
+)
 _WORSE = {"at_risk": 1, "unstable": 2}
 
 
@@ -49,7 +60,7 @@ def summarize(result: Mapping[str, Any]) -> Summary:
             for c in sorted(changes, key=lambda c: (not c["removes"], _WORSE.get(c["verdict"], 0)))
         ]
         columns = ("change", "removes it", "verdict", "infeasible share")
-        blocks.append(Table("Changes tried", columns, rows, brief=3))
+        blocks.append(Table("Changes tried", columns, rows, brief=3, caption=_CHANGES))
     return Summary(headline, blocks)
 
 
@@ -143,4 +154,4 @@ def _table(sets: Sequence[Mapping[str, Any]]) -> Table:
     ]
     columns = ("active limits", "radius", "mu", "mu at most", "witness")
     title = f"Active sets at the first step: {len(sets)}" + f" ({counts})" * bool(counts)
-    return Table(title, columns, rows, brief=4)
+    return Table(title, columns, rows, brief=4, caption=_SETS)

@@ -223,7 +223,9 @@ class CuttingPlaneOptimizer(Optimizer[BackoffProblem, Candidate]):
             )
         if region.edge:
             self.context.warn(edge_warning(region.edge))
-        return Candidate(status="solved", prices=region.prices, **found)
+        return Candidate(
+            status="solved", prices=region.prices, held_peaks=region.held_peaks(), **found
+        )
 
     def _is_proven_unsafe(self, region: TrustRegion[Iterate]) -> bool:
         """On an affine model a peak is convex in the decisions, so each cut holds everywhere.

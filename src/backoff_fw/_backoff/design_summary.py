@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from backoff_fw._backoff.claim import saved_claim
+from backoff_fw._backoff.gain_summary import amount
 from backoff_fw._summary import Note, Table, show
 
 _MOST_VALUES, _MOST_NAMED = 8, 4  # Values and limits that fit a line.
@@ -30,8 +31,8 @@ def blocks(
         cases["the objective"] = case
         yield Note(
             "Worst for the objective",
-            f"{some_values(case['disturbance'])}. It is {show(point['objective'])} there "
-            f"when settled, and {show(point['nominal_objective'])} under the nominal "
+            f"{some_values(case['disturbance'])}. It is {amount(result, point['objective'], 6)} "
+            f"there when settled, and {show(point['nominal_objective'])} under the nominal "
             "disturbance.",
         )
     rows: dict[tuple[str, str], list[str]] = {}
@@ -63,9 +64,11 @@ def _choices(result: Mapping[str, Any]) -> Table:
         return [math.inf if entry[key] is None else sign * entry[key] for key, sign in keys.items()]
 
     covered = "all" if result["choices"]["covered"] else "NOT all"
+    unit = f" ({result['objective_unit']})" if result.get("objective_unit") else ""
+    names = [key.replace("_", " ") + unit * key.endswith("objective") for key in keys]
     return Table(
         f"Choices, best first: {covered} {len(entries)} were covered",
-        ["choice", *(key.replace("_", " ") for key in keys), "outcome"],
+        ["choice", *names, "outcome"],
         [
             [some_values(e["decisions"]), *(show(e[key], 5) for key in keys), _FATES[e["status"]]]
             for e in sorted(entries, key=rank)

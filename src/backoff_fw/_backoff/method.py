@@ -15,6 +15,7 @@ from backoff_fw._backoff.certification import with_verdict
 from backoff_fw._backoff.design_checks import design_mistakes
 from backoff_fw._backoff.flexibility import SMALLEST_FACTOR, WHOLE, with_scaled_disturbances
 from backoff_fw._backoff.motion_checks import motion_mistakes
+from backoff_fw._backoff.narrowing import narrowing_values
 from backoff_fw._backoff.nominal import NominalSearch, nominal_optimum
 from backoff_fw._backoff.other_motions import against_steps, hurried, look_at_signals
 from backoff_fw._backoff.outer_loop import find_verified, has_surrogate, verify_decisions
@@ -24,6 +25,7 @@ from backoff_fw._backoff.restarts import Found, with_restarts
 from backoff_fw._backoff.restless_states import check_rest
 from backoff_fw._backoff.verification import Verification, verify_steps
 from backoff_fw._backoff.worst_objective import find_best_worst_case, with_worst_objective
+from backoff_fw._backoff.year import year_of
 from backoff_fw._errors import Mistake, StudyError, TimeLimitError
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
@@ -59,6 +61,7 @@ class BackoffMethod(Method):
         mistakes += motion_mistakes(context)
         if mistakes:
             raise StudyError(*mistakes)
+        year_of(context)  # Warns before any work, if the objective's unit gives no year.
         if has_surrogate(context):
             context.approximator.check_model()
 
@@ -139,6 +142,9 @@ class BackoffMethod(Method):
         for warning in check.warnings if check else ():
             context.warn(warning)
         found = result_keys.backoff_values(context, nominal, candidate, check)
+        is_priced = candidate.status == "solved" and found["cost"] is not None
+        if check and is_priced and "narrowing" not in found:
+            found["narrowing"] = narrowing_values(context, candidate, check, found["cost"])
         if type(self).verify_point is BackoffMethod.verify_point:
             if check and check.passed:
                 found |= look_at_signals(context, check, candidate.prices)

@@ -32,7 +32,8 @@ def costs(result: Mapping[str, Any]) -> Table:
         rows.append(["one step", show(objective), show(cost, 4)])
         guess = "any signal (an estimate, from the prices)"
         rows.append([guess, f"about {show(moved, 3)}", f"about {show(cost + extra, 2)}"])
-    return Table("What safety costs", ["against", "objective", "cost"], rows)
+    unit = f" ({result['objective_unit']})" if result.get("objective_unit") else ""
+    return Table("What safety costs", ["against", f"objective{unit}", f"cost{unit}"], rows)
 
 
 def signal_in_words(entry: Mapping[str, Any]) -> str:

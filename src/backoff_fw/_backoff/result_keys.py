@@ -10,6 +10,7 @@ import numpy as np
 from attrs import evolve
 
 from backoff_fw._arrays import Array
+from backoff_fw._backoff.actuators import actuator_values, loop_outputs
 from backoff_fw._backoff.claim import holds_against
 from backoff_fw._backoff.resting_loops import loop_values, saturation_warnings
 from backoff_fw._backoff.verification import NEARLY_BINDING, PASSING_VIOLATION, Verification
@@ -49,7 +50,10 @@ def backoff_values(
         "verification": _verification(check),
         "holds_against": holds_against(context),
         "maximize": layout.maximize,
+        "objective_unit": layout.objective_unit,
         "units": {v.name: v.unit for v in named if v.unit},
+        "disturbances": disturbance_values(context),
+        "actuators": actuator_values(context, point) if point else [],
         "trajectories": _trajectories(context, nominal, check) if check else [],
         **candidate.details,
     }
@@ -58,6 +62,23 @@ def backoff_values(
     if infeasible:
         found |= {"proven": candidate.proven, "flexibility_index": None if nominal else 0.0}
     return found
+
+
+def disturbance_values(context: Context) -> list[dict[str, Any]]:
+    """An entry for each element. Only a back-off has a use for more than the range."""
+    layout, box = context.model.layout, context.box
+    variables = layout.disturbances
+    columns: dict[str, Any] = {
+        "name": variables.labels,
+        "unit": [w.unit for w in variables for _ in range(w.size or 1)],
+        "min": box.lower,
+        "max": box.upper,
+    }
+    if isinstance(context.settings, BackoffSettings):
+        columns["nominal"] = box.nominal
+        if layout.states.size and context.settings.transients:
+            columns |= {"motion": box.motion, "max_rate": box.max_rate}
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def point_values(layout: Layout, point: OperatingPoint | None) -> dict[str, Any] | None:
@@ -117,6 +138,7 @@ def _constraints(
                 **_case(layout, case),
                 "price": None if prices is None else prices[row],
                 "limit": constraint.limit,
+                "is_upper": constraint.is_upper,
                 "unit": constraint.unit,
                 "scale": scale,
                 "settled": math.isinf(case.time) or _peaks_at_rest(response, row, case, scale),
@@ -172,7 +194,7 @@ def _trajectories(
     """The tightest worst cases, at the checked point and at the nominal optimum."""
     moving = [row for row, path in check.responses.items() if np.ptp(path.excess[:, row]) > 0]
     moving.sort(key=lambda row: -check.worst_cases[row].excess / check.scales[row])
-    entries, simulator = [], _true_simulator(context) if nominal and moving else None
+    entries, simulator = [], true_simulator(context) if nominal and moving else None
     horizon = context.settings_as(BackoffSettings).horizon or 0
     for row in moving[:_MAX_TRAJECTORIES]:
         case, paths = check.worst_cases[row], {"backoff": check.responses[row]}
@@ -187,7 +209,9 @@ def _trajectories(
             _last_spells(case, horizon) if context.box.is_signal(case.disturbance) else (0, until)
         )
         for place, path in paths.items():
-            entries.append(_trajectory(context.model.layout, row, place, _cut(path, *span)))
+            shown, point = _cut(path, *span), nominal if place == "nominal" else check.point
+            outputs = loop_outputs(context, point, case.disturbance, shown) if point else {}
+            entries.append(_trajectory(context.model.layout, row, place, shown, outputs))
     return entries
 
 
@@ -212,29 +236,37 @@ def _cut(path: Trajectory, since: float, until: float) -> Trajectory:
         path,
         time=path.time[rows],
         states=path.states[rows],
+        unknowns=path.unknowns[rows],
         excess=path.excess[rows],
         inputs=inputs,
     )
 
 
-def _true_simulator(context: Context) -> Simulator:
+def true_simulator(context: Context) -> Simulator:
     """One that holds a controller in the loop, if the study has such; else the checking one."""
     if context._provides("simulator", "sequences"):
         return context.simulator
     return context.with_part("simulator", "cvodes").simulator.rough
 
 
-def _trajectory(layout: Layout, row: int, place: str, path: Trajectory) -> dict[str, Any]:
+def _trajectory(
+    layout: Layout, row: int, place: str, path: Trajectory, outputs: dict[str, Array]
+) -> dict[str, Any]:
     constraint, excess, count = layout.constraints[row], path.excess[:, row], len(path.time)
     # Thinning keeps each bucket's extremes, so that no peak is lost from the figure.
     buckets = np.array_split(np.arange(count), min(count, _MAX_SAMPLES // 2))
     extremes = [s[pick(excess[s])] for s in buckets for pick in (np.argmin, np.argmax)]
+    if path.inputs is not None:  # And each move, if they are few enough.
+        moves = 1 + np.flatnonzero(np.diff(path.inputs, axis=0).any(axis=1))
+        extremes += list(moves) * (moves.size <= _MAX_SAMPLES)
     kept = np.unique([0, *extremes, count - 1])
     value = (constraint.limit or 0.0) + (excess if constraint.is_upper else -excess)[kept]
     series = {constraint.name: value}
     for variables, columns in ((layout.states, path.states), (layout.inputs, path.inputs)):
         if columns is not None and variables.size <= _MAX_SERIES:
             series = dict(zip(variables.labels, columns[kept].T, strict=False)) | series
+    for label in [label for label in outputs if label not in series][:_MAX_SERIES]:
+        series[label] = outputs[label][kept]
     return {
         "name": f"{constraint.name} at the {place} point",
         "constraint": constraint.name,

@@ -8,9 +8,10 @@ from typing import Any
 
 from attrs import evolve
 
-from backoff_fw._backoff import design_summary, motion_summary
+from backoff_fw._backoff import actuators, design_summary, gain_summary, motion_summary
 from backoff_fw._backoff.claim import saved_claim
 from backoff_fw._backoff.design_summary import some_names, some_values
+from backoff_fw._backoff.gain_summary import amount, by_the_year
 from backoff_fw._backoff.resting_loops import loop_table
 from backoff_fw._backoff.result_keys import LONG_AFTER
 from backoff_fw._backoff.verification import PASSING_VIOLATION
@@ -21,15 +22,26 @@ LimitEntry = Mapping[str, Any]
 _BINDING = 1e-5  # Of a limit: the optimizer ends well within this of one that holds it back.
 _FREE = 1e-7  # Of the objective: a cost of safety that is a solver's tolerance.
 _MAX_BARS = 15  # Limits that fit a figure.
+_MAX_MOVES = 2  # Worst cases in which the loops' outputs and the inputs are drawn.
+_LIMITS = (
+    "The margin is the room that is left in a limit's worst case, and below zero the limit is "
+    "broken. A limit with none left is binding. Its price is the objective gained for each unit "
+    "by which its bound is eased."
+)
+_NOMINAL = (
+    "The nominal optimum is the best point if no disturbance ever came. The cost of safety is the "
+    "objective that is given up against it."
+)
 
 
 def summarize(result: Mapping[str, Any]) -> Summary:
     tightest = _tightest(result)
     blocks: list[Table | Note] = [_decisions(result), _limits(result, tightest)]
     blocks += [table for table in (loop_table(result), motion_summary.costs(result)) if table.rows]
-    blocks += design_summary.blocks(result, [e for e in tightest if _binds(e)] or tightest[:1])
+    blocks += gain_summary.blocks(result, tightest)
+    blocks += design_summary.blocks(result, [e for e in tightest if binds(e)] or tightest[:1])
     limits_by_case: dict[str, list[str]] = {}
-    for entry in [e for e in tightest if _binds(e) and e["time"] != 0] or tightest[:1]:
+    for entry in [e for e in tightest if binds(e) and e["time"] != 0] or tightest[:1]:
         limits_by_case.setdefault(_disturbance(entry), []).append(entry["name"])
     blocks += [Note(f"Worst for {some_names(n)}", case) for case, n in limits_by_case.items()][:2]
     if check := result.get("verification"):
@@ -41,7 +53,15 @@ def summarize(result: Mapping[str, Any]) -> Summary:
 
 def charts(result: Mapping[str, Any]) -> list[Chart]:
     tightest = _tightest(result)
-    figures = [figure for entry in tightest if (figure := _worst_case(result, entry)).series]
+    figures, cases = list[Chart](), list[Any]()
+    for entry in tightest:
+        if not (figure := _worst_case(result, entry)).series:
+            continue
+        figures.append(figure)
+        is_new = entry["disturbance"] not in cases and len(cases) < _MAX_MOVES
+        if is_new and (binds(entry) or not cases):
+            cases.append(entry["disturbance"])
+            figures += actuators.charts(result, _paths(result, entry)[0], figure)
     shown = tightest[:_MAX_BARS]
     if len(shown) > 1:
         shares = {entry["name"]: min(100 * _margin(entry) / entry["scale"], 100) for entry in shown}
@@ -49,7 +69,8 @@ def charts(result: Mapping[str, Any]) -> list[Chart]:
         figures.append(_bars("Margins, tightest first", "margin (% of the limit)", shares, caption))
     gains = {e["name"]: e["price"] * e["scale"] / 100 for e in shown if e["price"]}
     if len(gains) > 1:
-        axis = "objective gained by easing the limit 1 %"
+        unit = result.get("objective_unit")
+        axis = "objective gained by easing the limit 1 %" + f" ({unit})" * bool(unit)
         figures.append(_bars("Prices of the binding limits", axis, gains))
     return figures
 
@@ -62,7 +83,7 @@ def _tightest(result: Mapping[str, Any]) -> list[LimitEntry]:
     return sorted(result.get("constraints") or (), key=tightness)
 
 
-def _binds(entry: LimitEntry) -> bool:
+def binds(entry: LimitEntry) -> bool:
     return bool(entry["margin"] <= _BINDING * entry["scale"] or entry["price"])
 
 
@@ -90,12 +111,15 @@ def _headline(result: Mapping[str, Any], tightest: list[LimitEntry]) -> str:
     has_share = result["cost"] < 100 * abs(nominal)
     share = f" ({100 * result['cost'] / abs(nominal):.2f}\u00a0%)" if has_share else ""
     cost = result["cost"] if result["cost"] > _FREE * abs(nominal) else 0
-    binding = [entry["name"] for entry in tightest if _binds(entry)]
+    binding = [entry["name"] for entry in tightest if binds(entry)]
     kind = "a worst-case objective" if "worst_case" in result["backoff"] else "an objective"
     held = f"Binding: {some_names(binding)}." if binding else "No limit binds."
+    if cost and (year := result.get("year")):
+        share += f", or {by_the_year(year, cost)} in a year of {show(year['hours'])} hours"
     return (
-        f"Verified safe against {saved_claim(result)}, at {kind} of {show(safe, digits)} "
-        f"({show(nominal, digits)} at the nominal optimum): safety costs {show(cost, 4)}{share}. "
+        f"Verified safe against {saved_claim(result)}, at {kind} of {amount(result, safe, digits)} "
+        f"({show(nominal, digits)} at the nominal optimum): "
+        f"safety costs {amount(result, cost, 4)}{share}. "
         f"{held} {message}"
     ).strip()
 
@@ -145,24 +169,35 @@ def _decisions(result: Mapping[str, Any]) -> Table:
         + [show(v[name], 5 if isinstance(v[name], list) else 7) for v in columns.values()]
         for name in next(iter(columns.values()), ())
     ]
-    return Table("Operating point", ["decision", *columns], rows)
+    caption = _NOMINAL * ("nominal optimum" in columns)
+    return Table("Operating point", ["decision", *columns], rows, caption=caption)
 
 
 def _limits(result: Mapping[str, Any], tightest: list[LimitEntry]) -> Table:
     rows = [
         [
             entry["name"],
-            show(entry["limit"]),
+            _bound(entry),
             f"{show(_margin(entry), 4)} {entry['unit']}".strip(),
             _when(result, entry),
-            show(entry["price"], 4),
+            amount(result, entry["price"], 4) if entry["price"] else show(entry["price"]),
         ]
         for entry in tightest
     ]
     place = ", tightest first" if result.get("backoff") else " at the least unsafe point"
-    brief = min(max(sum(map(_binds, tightest)) + 1, 4), 8)
-    columns = ["limit", "value", "margin", "worst", "price per unit"]
-    return Table(f"Limits{place}", columns, rows, brief)
+    brief = min(max(sum(map(binds, tightest)) + 1, 4), 8)
+    columns, caption = ["limit", "bound", "margin", "worst", "price per unit"], _LIMITS
+    if all(entry["price"] is None for entry in tightest):
+        columns, rows = columns[:-1], [row[:-1] for row in rows]
+        caption = caption.partition(" Its price")[0]
+    return Table(f"Limits{place}", columns, rows, brief, caption=caption)
+
+
+def _bound(entry: LimitEntry) -> str:
+    if entry["limit"] is None:
+        return "-"
+    side = {True: "<=", False: ">=", None: ""}[entry.get("is_upper")]
+    return f"{side} {show(entry['limit'])} {entry['unit']}".strip()
 
 
 def _when(result: Mapping[str, Any], entry: LimitEntry) -> str:
@@ -195,6 +230,11 @@ def _checked(check: Mapping[str, Any]) -> str:
     ) + " This is evidence, not proof." * (not check.get("proven"))
 
 
+def _paths(result: Mapping[str, Any], entry: LimitEntry) -> list[Mapping[str, Any]]:
+    """The point's own comes first."""
+    return [p for p in result.get("trajectories", ()) if p.get("constraint") == entry["name"]]
+
+
 def _worst_case(result: Mapping[str, Any], entry: LimitEntry) -> Chart:
     name, time_unit = entry["name"], result.get("time_unit")
     own = "safe point" if result["status"] == "solved" else "this point"
@@ -202,8 +242,7 @@ def _worst_case(result: Mapping[str, Any], entry: LimitEntry) -> Chart:
         Series(own, path["time"], path["series"][name])
         if path["point"] == "backoff"
         else Series("nominal optimum", path["time"], path["series"][name], "dashed")
-        for path in result.get("trajectories", ())
-        if path.get("constraint") == name
+        for path in _paths(result, entry)
     ]
     quantity = re.sub(r"\.(min|max)$", "", name)
     if entry["limit"] is None:

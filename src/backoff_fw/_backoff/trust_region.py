@@ -7,7 +7,10 @@ optimum. Cuts from earlier points stay, which handles a peak that jumps in time.
 
 from __future__ import annotations
 
+from contextlib import suppress
+from functools import cache
 from typing import Generic, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -22,7 +25,8 @@ from backoff_fw._backoff.master_problem import (
     NonlinearMaster,
     Subproblem,
 )
-from backoff_fw._errors import SimulationError
+from backoff_fw._errors import SimulationError, TimeLimitError
+from backoff_fw._plugins.records import HeldPeak, WorstCase
 
 AnyIterate = TypeVar("AnyIterate", bound=Iterate)
 
@@ -50,6 +54,8 @@ _ROUNDING, _LEAST_CURVATURE = 1e-12, 1e-6  # A rise and a curvature that are onl
 # short that noise decides it.
 _SR1_ANGLE, _SR1_STEP = 0.1, 1e-4
 _MAX_BLAMED = 10  # With more moving decisions, trying each alone costs more than halving all.
+# A limit nearly holds the point within this share of its rise. Each of those costs a gradient.
+_NEARLY_HELD, _MOST_NEARLY_HELD = 0.1, 4
 
 
 class TrustRegion(Generic[AnyIterate]):
@@ -86,7 +92,7 @@ class TrustRegion(Generic[AnyIterate]):
         self._overshoot = _OVERSHOOT * np.maximum(self.scales, scales / 10)
         self._earlier: list[AnyIterate] = []
         self._watched: set[tuple[int, int]] = set()
-        self._cut_pairs: list[tuple[int, int]] = []
+        self._origins = WeakKeyDictionary[MasterStep, list[tuple[Iterate, int, int]]]()
         self._hessian = np.zeros((self.master.widths.size,) * 2)
 
     def run(self, max_steps: int = 300) -> bool:
@@ -134,6 +140,34 @@ class TrustRegion(Generic[AnyIterate]):
         duals = self.step.duals if self.step else 0.0
         return np.asarray(duals * self.master.cost_scale / self.scales)
 
+    def held_peaks(self) -> tuple[HeldPeak, ...]:
+        """Those whose cuts have a price, and the worst of other limits that all but bind."""
+        iterate, step = self.iterate, self.step
+        if step is None:
+            return ()
+        duals = zip(self._origins.get(step, ()), step.cut_duals, strict=False)
+        found = [(*origin, dual) for origin, dual in duals if dual > 0 and self._rises(*origin)]
+        margins, rises = -iterate.excess - self._tightening, iterate.excess - iterate.at_rest
+        is_near = (margins < _NEARLY_HELD * rises) & (rises > _ROUNDING * self.scales)
+        is_near[[row for _, _, row, _ in found]] = False
+        near = sorted(np.flatnonzero(is_near).tolist(), key=lambda row: margins[row] / rises[row])
+        found += [(iterate, iterate.worst_scenario(r), r, 0.0) for r in near[:_MOST_NEARLY_HELD]]
+        at_rest = cache(iterate.gradient_at_rest)
+
+        def held(source: Iterate, scenario: int, row: int, dual: float) -> HeldPeak:
+            case = WorstCase(-margins[row], source.times[scenario, row], source.scenarios[scenario])
+            gradient = source.gradient(scenario, row) + (0 if source.whole_peaks else at_rest(row))
+            return HeldPeak(row, case, dual * self.master.cost_scale / self.scales[row], gradient)
+
+        with suppress(SimulationError, TimeLimitError):  # No answer may be lost to an estimate.
+            return tuple(held(*one) for one in found)
+        return ()
+
+    def _rises(self, source: Iterate, scenario: int, row: int) -> bool:
+        """Whether a cut says more than that the limit must hold at rest."""
+        size = abs(source.gradient(scenario, row)) @ self.master.widths + source.rise(scenario, row)
+        return source.whole_peaks or bool(size > _SLIGHT * self.scales[row])
+
     def loses_to(self, other: Iterate) -> bool:
         """Whether another iterate's cost is clearly lower."""
         return self._cost(other) < self._cost(self.iterate) - _CLEARLY * self._optimality
@@ -169,7 +203,7 @@ class TrustRegion(Generic[AnyIterate]):
         while True:
             for pair in self._watched:
                 iterate.gradient(*pair)
-            self._cut_pairs, cuts = self._cuts(tightening)
+            origins, cuts = self._cuts(tightening)
             constant = np.array([pair not in self._watched for pair in worst])
             constant &= rises > _ROUNDING * self.scales
             offsets = (rises * constant + tightening) / self.scales + self.aim * constant
@@ -186,14 +220,15 @@ class TrustRegion(Generic[AnyIterate]):
             step = self.master.solve(subproblem)
             if step is None:
                 return None
+            self._origins[step] = origins
             binding = np.flatnonzero(constant & (step.duals > 0))
             if not binding.size:
                 return step
             self._watched |= {worst[row] for row in binding}
 
-    def _cuts(self, tightening: Array) -> tuple[list[tuple[int, int]], list[Cut]]:
-        """The cuts, and the scenario and constraint of each."""
-        iterate, pairs, cuts = self.iterate, [], []
+    def _cuts(self, tightening: Array) -> tuple[list[tuple[Iterate, int, int]], list[Cut]]:
+        """The cuts, and the iterate, the scenario and the constraint of each."""
+        iterate, origins, cuts = self.iterate, list[tuple[Iterate, int, int]](), []
         for source in (iterate, *self._earlier):
             move = self._move(iterate.point.decisions, source)
             for (scenario, row), by_decisions in source.gradients.items():
@@ -204,9 +239,9 @@ class TrustRegion(Generic[AnyIterate]):
                 error = actual - source.rise(scenario, row) / scale - gradient @ move
                 offset = actual - max(abs(error), _OLD_CUT_DROP * move @ move)
                 if source is iterate or error > 0:
-                    pairs.append((scenario, row))
+                    origins.append((source, scenario, row))
                     cuts.append(Cut(row, offset + tightening[row] / scale + self.aim, gradient))
-        return pairs, cuts
+        return origins, cuts
 
     def _try(self, step: MasterStep, radius: Array) -> Array:
         """Take the step if it pays, and return the next radius."""
@@ -274,7 +309,7 @@ class TrustRegion(Generic[AnyIterate]):
         """The symmetric rank-one update (Nocedal and Wright, 6.24), for the active rises."""
         move = self._move(new.point.decisions, old)
         change = np.zeros(move.size)
-        for pair, dual in zip(self._cut_pairs, step.cut_duals, strict=True):
+        for (_, *pair), dual in zip(self._origins[step], step.cut_duals, strict=True):
             if dual:
                 difference = new.gradient(*pair) - old.gradient(*pair)
                 change += dual * difference * self.master.widths / self.scales[pair[1]]

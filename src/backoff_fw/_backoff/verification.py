@@ -41,6 +41,7 @@ class Verification:
     `worst_cases` has an entry for each constraint, and `responses` their trajectories by
     constraint. `violation` is the largest excess as a share of its scale, or infinity after a
     `failure`. `checked` says in words what was done. `details` go into the result as they are.
+    `tried` may list scenarios with their peaks, which shows where several tie.
     """
 
     point: OperatingPoint | None
@@ -49,6 +50,7 @@ class Verification:
     worst_cases: tuple[WorstCase, ...] = ()
     responses: Mapping[int, Trajectory] = field(factory=dict)
     scales: Array = field(factory=lambda: np.zeros(0))
+    tried: Sequence[tuple[Array, Array]] = ()
     failure: SimulationError | None = None
     checked: Sequence[str] = ()
     warnings: Sequence[str] = ()
@@ -143,6 +145,7 @@ class _StepVerifier:
             worst_cases=tuple(cases),
             responses=responses,
             scales=scales,
+            tried=list(zip(self._tried, self._peaks, strict=True)),
             checked=(
                 f"{every} and points inside it",
                 *[f"{signals} square waves and random signals in SciPy"] * bool(signals),

@@ -15,7 +15,7 @@ from backoff_fw._comparisons.cases import Contender, plan
 from backoff_fw._errors import StudyError
 from backoff_fw._plugins.registry import Registry
 from backoff_fw._report.comparison import outcome, who
-from backoff_fw._result import RESULT_FORMAT, Result
+from backoff_fw._result import RESULT_FORMAT, Result, date_now
 from backoff_fw._run import run
 from backoff_fw._study.study import Study, as_study
 
@@ -51,7 +51,7 @@ def compare(
     started, registry = time.monotonic(), registry or Registry()
     listed = [studies] if isinstance(studies, Study | str | PathLike) else studies
     cases = plan([as_study(s) for s in listed], _names(solvers), _names(methods), registry)
-    rows, warnings, provenance = [], [], {}
+    rows, warnings, provenance, units = [], [], {}, {}
     for place, case in enumerate(cases, 1):
         if progress:
             progress(
@@ -64,6 +64,8 @@ def compare(
             warnings.append(f"{case.label}: the repeats of {who(row)} differ from each other.")
         if result:
             provenance["versions"] = result["provenance"]["versions"]
+            is_time = result["kind"] == "min_time"
+            units[case.label] = result.get("time_unit" if is_time else "objective_unit", "")
             row |= {"files": result["files"]} if "files" in result else {}
             if case.solver and not row["used_for"]:
                 warnings.append(_never_used(case, result))
@@ -71,7 +73,7 @@ def compare(
             warnings += [f"{case.label}, {case.method}: {warning}" for warning in own]
     disagreements = _flag(rows, tolerance)
     answered = any(row["status"] in ("solved", "infeasible") for row in rows)
-    provenance |= {"repeats": repeats, "tolerance": tolerance}
+    provenance |= {"repeats": repeats, "tolerance": tolerance, "date": date_now()}
     return Result(
         {
             "format": RESULT_FORMAT,
@@ -80,6 +82,7 @@ def compare(
             "status": "solved" if answered else "failed",
             "message": "" if answered else "No run gave an answer.",
             "runs": rows,
+            "units": units,
             "disagreements": disagreements,
             "warnings": list(dict.fromkeys(warnings)),
             "provenance": provenance | {"seconds": time.monotonic() - started},

@@ -176,11 +176,13 @@ class PidLoop:
     It `reads` these outputs, each after its measurement delay. `at_rest` is a CasADi function of
     an operating point's rest and decisions. Its columns are the loop's output, its measure, its
     set point, and the output that it would have without limits. Its variables have names such
-    as `steam (reset)`, which no expression can read.
+    as `steam (reset)`, which no expression can read. `in_time` takes what the equations take, and
+    its columns are the output and its two limits.
     """
 
     name: str
     at_rest: Any = field(kw_only=True)
+    in_time: Any = field(default=None, kw_only=True)
     reads: frozenset[str] = field(default=frozenset(), kw_only=True)
     unit: str = field(default="", kw_only=True)
 
@@ -206,6 +208,7 @@ class Layout:
     sampled: bool = False
     sample_time: float | None = None
     time_unit: str = ""
+    objective_unit: str = ""
     worst_objective: bool = False
     loops: tuple[PidLoop, ...] = ()
     piecewise: tuple[tuple[str, str], ...] = ()

@@ -62,6 +62,19 @@ class WorstCase:
         )
 
 
+@frozen(eq=False)
+class HeldPeak:
+    """A peak that holds an optimum back, or nearly does, with its part of its limit's price.
+
+    `gradient` is that of the peak by the decisions.
+    """
+
+    constraint: int
+    case: WorstCase
+    price: float
+    gradient: Array
+
+
 @frozen(eq=False, kw_only=True)
 class BackoffProblem:
     """Find the best decisions for which `excess + tightening <= 0`, for all of `box`, always.
@@ -81,13 +94,15 @@ class Candidate:
 
     `point` is the best one reached; where none is safe, the least unsafe. `worst_cases` and
     `prices` have an entry for each constraint. `proven` says that `infeasible` is more than a
-    local finding. `details` go into the result as they are.
+    local finding. `details` go into the result as they are. `held_peaks` may be left out: they
+    sharpen the estimate of what a narrower disturbance gains, where peaks tie.
     """
 
     status: Status
     point: OperatingPoint | None = None
     worst_cases: tuple[WorstCase, ...] = ()
     prices: Array | None = None
+    held_peaks: tuple[HeldPeak, ...] = ()
     proven: bool = False
     message: str = ""
     details: Mapping[str, Any] = field(factory=dict)

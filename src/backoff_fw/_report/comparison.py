@@ -10,6 +10,12 @@ from backoff_fw._report.csv_text import csv_text
 from backoff_fw._summary import Chart, Note, Series, Summary, Table, show
 
 _COLUMNS = ("method", "solver", "status", "answer", "used for", "residual", "seconds", "spread", "")
+_MEANING = (
+    "The answer is the objective, the recovery time or the verdict. A solver is used for classes "
+    "of problem: linear (lp), with whole numbers (milp), quadratic (qp) or nonlinear (nlp). Its "
+    "residual is the largest error that a check of its solutions found. The seconds are the median "
+    "of the repeats, and the spread their shortest and longest."
+)
 
 
 def summarize(result: Mapping[str, Any]) -> Summary:
@@ -17,7 +23,9 @@ def summarize(result: Mapping[str, Any]) -> Summary:
     blocks: list[Table | Note] = []
     for label, group in groupby(runs, key=lambda run: run["study"]):
         rows = [_cells(run) for run in group]
-        blocks.append(Table(label, _COLUMNS, rows, brief=len(rows)))
+        unit = result.get("units", {}).get(label)
+        columns = [f"{name} ({unit})" if unit and name == "answer" else name for name in _COLUMNS]
+        blocks.append(Table(label, columns, rows, brief=len(rows), caption=_MEANING * (not blocks)))
     blocks += [Note("Disagreement", sentence) for sentence in result["disagreements"]]
     blocks += [
         Note(f"{run['study']}, {who(run)}", run["message"])

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import jinja2
 
+from backoff_fw._report import premises
 from backoff_fw._report.describers import describer
 from backoff_fw._study.study import dotted_items
 from backoff_fw._summary import Chart, Note, Table, show
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from backoff_fw._plugins.registry import Registry
 
 _MOST_FIGURES = 30  # More make a page slow to draw and to read.
+_PHONE, _LEAST_COLUMN, _GUTTER = 46, 7, 2  # In characters of a table's font.
 _STATUS_WORDS = {"limit": "stopped early"}
 
 
@@ -33,12 +35,15 @@ def report_html(result: Mapping[str, Any], registry: Registry | None = None) -> 
     if len(charts) > _MOST_FIGURES:
         notes.append(Note("Left out", f"The last {len(charts) - _MOST_FIGURES} figures."))
         del charts[_MOST_FIGURES:]
+    last = max((n for n, b in enumerate(summary.blocks, 1) if isinstance(b, Table)), default=0)
     provenance = dict(result.get("provenance", {}))
     study = provenance.pop("study", {})
     return _render(
         "report.html",
         result,
         summary=summary,
+        opening=premises.opening(result),
+        blocks_shown=[*summary.blocks[:last], *premises.tables(result), *summary.blocks[last:]],
         figures=[(chart, svg_text(chart, str(index))) for index, chart in enumerate(charts)],
         notes=notes,
         provenance=[(key, _in_words(value)) for key, value in provenance.items() if value != {}],
@@ -60,10 +65,19 @@ def _render(template: str, result: Mapping[str, Any], **values: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"show": show, "numeric_columns": _numeric_columns}
+    environment.tests["wide"] = _is_wide
     environment.tests["table"] = lambda block: isinstance(block, Table)
     status = _STATUS_WORDS.get(result["status"], result["status"])
     html = environment.get_template(template).render(result=result, status=status, **values)
     return html.encode(errors="replace").decode()  # JSON can hold half a surrogate pair.
+
+
+def _is_wide(table: Table) -> bool:
+    """Whether its columns would not fit a phone, even with their text wrapped."""
+    columns = zip(table.columns, *table.rows, strict=False)
+    words = ([word for cell in column for word in show(cell).split(" ")] for column in columns)
+    longest = [max(_LEAST_COLUMN, *map(len, column)) for column in words]
+    return sum(longest) + _GUTTER * len(longest) > _PHONE
 
 
 def _numeric_columns(table: Table) -> set[int]:

@@ -6,6 +6,9 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
+from backoff_fw._backoff.design_summary import some_names
+from backoff_fw._backoff.gain_summary import by_the_year
+from backoff_fw._backoff.summary import binds
 from backoff_fw._plain_data import plain
 from backoff_fw._report.csv_text import csv_text
 from backoff_fw._report.ranks import ranking_of
@@ -21,6 +24,14 @@ _RANKED_BY = {
     "min_time": "the longest recovery time",
     "stability": "verdict, then by infeasible share, pole radius and mu",
 }
+_MEANINGS = {
+    "backoff": "The safe objective is the best that keeps every limit under the disturbances, and "
+    "the nominal one the best if none ever came. The cost of safety is their difference.",
+    "stability": "The pole radius is the size of the loop's largest pole: above 1 an upset grows. "
+    "Mu is the structured singular value: above 1, some gain errors within their ranges make the "
+    "loop unstable. The infeasible share is that of the starts at which no plan keeps the limits.",
+}
+_MOST_DECISIONS = 8  # Columns that fit a page.
 
 
 def summarize(result: Mapping[str, Any]) -> Summary:
@@ -29,14 +40,16 @@ def summarize(result: Mapping[str, Any]) -> Summary:
     blocks: list[Table | Note] = [
         Table(
             f"Ranked by {_RANKED_BY.get(result['study_kind'], 'cost')}",
-            ["rank", "case", *figures],
+            ["rank", "case", *(_with_unit(result, name) for name in figures)],
             [
                 [case["rank"], case["name"], *(_cell(values[row]) for values in figures.values())]
                 for row, case in enumerate(cases)
                 if _status(case) == "solved"
             ],
             brief=15,
+            caption=_MEANINGS.get(result["study_kind"], ""),
         ),
+        _operating_points(cases),
         Table(
             "Not solved",
             ["case", "status", "why"],
@@ -72,8 +85,10 @@ def charts(result: Mapping[str, Any]) -> Sequence[Chart]:
         costs = [series("", "cost of safety", "bars")]
         meaning = "What each case gives up against its own nominal optimum."
         drawn = [
-            by_case("The objective of each case, best first", "objective", points),
-            by_case("The cost of safety", "cost of safety", costs, meaning),
+            by_case(
+                "The objective of each case, best first", _with_unit(result, "objective"), points
+            ),
+            by_case("The cost of safety", _with_unit(result, "cost of safety"), costs, meaning),
         ]
     else:
         drawn = [
@@ -121,7 +136,7 @@ def _headline(result: Mapping[str, Any]) -> str:
     best, tied = ranked[0], sum(case["rank"] == 1 for case in ranked)
     figures, last = (ranking.figures(case["result"]) for case in (best, ranked[-1]))
     key = "verdict" if "verdict" in figures else ranking.score
-    unit = best["result"].get("time_unit", "") if key.endswith("time") else ""
+    unit = _unit(result, key)
     first, other = (f"{show(_cell(values[key]))} {unit}".strip() for values in (figures, last))
     against = f", against {other} for the last ranked" if other != first else ""
     level = f" (level with {tied - 1} more)" if tied > 1 else ""
@@ -167,9 +182,42 @@ def _curves(result: Mapping[str, Any], scores: list[Any], y_label: str) -> list[
     return drawn
 
 
+def _operating_points(cases: Sequence[CaseEntry]) -> Table:
+    solved = [case for case in cases if _safe_decisions(case)]
+    points = [case["result"]["backoff"]["decisions"] for case in solved]
+    units = {k: unit for case in solved for k, unit in case["result"].get("units", {}).items()}
+    names = list(dict.fromkeys(name for point in points for name in point))
+    shown = sorted(names, key=lambda n: len({show(p.get(n)) for p in points}) == 1)[
+        :_MOST_DECISIONS
+    ]
+    years = [case["result"].get("year") for case in solved]
+    rows = [
+        [case["name"], *(show(point.get(name), 5) for name in shown), _binding(case)]
+        + [year and by_the_year(year, case["result"]["cost"])] * any(years)
+        for case, point, year in zip(solved, points, years, strict=True)
+    ]
+    columns = ["case", *(f"{n} ({units[n]})" if n in units else n for n in shown), "binding"]
+    columns += ["cost of safety in a year"] * any(years)
+    caption = "Where to run the plant in each case, and the limits that leave no room there."
+    if len(shown) < len(names):
+        caption += f" The CSV file has all {len(names)} decisions."
+    return Table("Operating points", columns, rows, brief=0, caption=caption)
+
+
+def _binding(case: CaseEntry) -> str:
+    return some_names([e["name"] for e in case["result"].get("constraints", ()) if binds(e)]) or "-"
+
+
+def _unit(result: Mapping[str, Any], label: str) -> str:
+    """That of a figure, if the cases agree on it."""
+    is_amount = label.endswith(("objective", "cost of safety"))
+    key = "time_unit" if label.endswith("time") else "objective_unit" * is_amount
+    units = {case["result"][key] for case in result["cases"] if key in case["result"]}
+    return str(units.pop()) if len(units) == 1 else ""
+
+
 def _with_unit(result: Mapping[str, Any], label: str) -> str:
-    unit = result["cases"][0]["result"].get("time_unit")
-    return f"{label} ({unit})" if unit and label.endswith("time") else label
+    return f"{label} ({unit})" if (unit := _unit(result, label)) else label
 
 
 def _status(case: CaseEntry) -> str:

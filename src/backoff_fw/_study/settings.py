@@ -30,6 +30,12 @@ class BackoffSettings(Settings):
     )
     flexibility: bool = option(False, doc="Also find the flexibility index, which may be above 1.")
     prove: bool = option(False, doc="Prove that the point is safe, or say why that cannot be done.")
+    hours_per_year: float | None = option(
+        None,
+        above=0,
+        at_most=8784,
+        doc="The hours of running in a year. With `objective.unit`, it gives costs by the year.",
+    )
 
 
 @frozen

@@ -16,7 +16,7 @@ from backoff_fw._errors import StudyError
 from backoff_fw._plugins.portable import portable
 from backoff_fw._plugins.registry import Registry
 from backoff_fw._report.ranks import ranks
-from backoff_fw._result import RESULT_FORMAT, Result
+from backoff_fw._result import RESULT_FORMAT, Result, date_now
 from backoff_fw._study.study import Study, as_study
 from backoff_fw._sweeps.case_folder import CaseFolder, saved_result
 from backoff_fw._sweeps.cases import Case, check_cases, list_cases
@@ -95,6 +95,7 @@ def sweep(
                 "folder": folder and str(folder),
                 "reused": reused,
                 "study": study.tables,
+                "date": date_now(),
                 "seconds": time.monotonic() - started,
             },
         }
