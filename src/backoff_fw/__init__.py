@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from backoff_fw._importers.control_systems import from_control
     from backoff_fw._importers.pyomo_models import from_pyomo
     from backoff_fw._plugins.registry import Registry
+    from backoff_fw._replay.runner import replay
     from backoff_fw._result import Result, load_result
     from backoff_fw._run import check, run
     from backoff_fw._study.study import Study, load_study
@@ -31,6 +32,7 @@ __all__ = [
     "load_example",
     "load_result",
     "load_study",
+    "replay",
     "run",
     "sweep",
     "verify",
@@ -46,6 +48,7 @@ _HOMES = {
     "compare": "_comparisons.runner",
     "sweep": "_sweeps.runner",
     "verify": "_verify",
+    "replay": "_replay.runner",
     "from_control": "_importers.control_systems",
     "from_pyomo": "_importers.pyomo_models",
     "load_example": "_examples",

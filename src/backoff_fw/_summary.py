@@ -57,7 +57,8 @@ class Chart:
     """One figure. `x_marks` and `y_marks` are labelled lines, such as events and limits.
 
     `y_names` name the heights 0, 1, 2, ... from the top down, for a ranking. The chart `above` is
-    drawn as a strip on the same x axis: a cause over its effect.
+    drawn as a strip on the same x axis: a cause over its effect. `x_names` stand in place of the
+    numbers on the x axis, as dates do.
     """
 
     title: str
@@ -71,6 +72,7 @@ class Chart:
     log_x: bool = field(default=False, kw_only=True)
     equal_axes: bool = field(default=False, kw_only=True)
     above: Chart | None = field(default=None, kw_only=True)
+    x_names: Mapping[str, float] = field(factory=dict, kw_only=True)
 
 
 def show(value: Any, digits: int = 6) -> str:

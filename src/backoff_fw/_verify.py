@@ -51,7 +51,7 @@ def verify(
     variables = context.model.layout.decisions
     adjustable = {u.name for u in variables if u.adjustable}
     left_open = adjustable if adjustable.isdisjoint(decisions) else set()
-    vector = _read_decisions(variables, decisions, left_open)
+    vector = read_decisions(variables, decisions, left_open)
     with located(study):
         method = cast(BackoffMethod, at_choice(context, vector)._method)
 
@@ -87,7 +87,7 @@ def _with_best_setting(method: BackoffMethod, decisions: Array) -> Array:
     return point.decisions if point else start
 
 
-def _read_decisions(variables: Variables, given: Mapping[str, Any], left_open: Set[str]) -> Array:
+def read_decisions(variables: Variables, given: Mapping[str, Any], left_open: Set[str]) -> Array:
     reader = TableReader()
     values = reader.read_entries(Figures, given, "")
     for name in values.keys() - variables.spans.keys():

@@ -10,11 +10,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from backoff_fw.api import Array, Compiled, OperatingPoint, Trajectory, finite, quietly
+from backoff_fw.api import Array, Compiled, OperatingPoint, Signal, Trajectory, finite, quietly
 from backoff_fw_direct.batches import out_of_turn
 from backoff_fw_direct.delays import radau
 from backoff_fw_direct.interpolation import LagrangeInterpolant
 from backoff_fw_direct.ode_simulator import STEPS_IN_A_SEGMENT, AcceptedSteps, OdeSimulator
+from backoff_fw_direct.replay.stretches import stretches
 from backoff_fw_direct.response import BreakdownError, Response
 from backoff_fw_direct.scales import PlantScales
 from backoff_fw_direct.scipy_simulator import Scipy
@@ -62,6 +63,9 @@ class Cvodes(OdeSimulator):
                 self.calibrate(point)
                 self.scenarios.run_ahead(point, batch)
             yield from super().respond_to_each(point, batch)
+
+    def replay(self, point: OperatingPoint, signal: Signal) -> Iterator[Trajectory]:
+        return stretches(self, point, signal)
 
     def integrate(
         self, response: Response, start: Array, span: tuple[float, float], a_stable: bool

@@ -242,7 +242,7 @@ class Loop:
         return runs
 
     def _run(self, sequences: Array, fidelity: Fidelity, parts: int, *, record: bool) -> LoopRuns:
-        process = self._process(fidelity, parts)
+        process = self.process(fidelity, parts)
         loops = Copies(self.context, self.law, self.plant, process, len(sequences))
         tolerance = _PRECISELY_AT_REST if fidelity == "precise" else _AT_REST
         memory = min(self.samples_to_settle, self.longest) - self.motions.ramp
@@ -262,16 +262,8 @@ class Loop:
         left = np.cumsum((abs(response) @ self.plant.reach)[::-1], axis=0)[::-1]
         return int((left > _FORGOTTEN * left[0] + 1e-9 * self.plant.limit_scale).any(axis=1).sum())
 
-    def _process(self, fidelity: Fidelity, parts: int) -> Process:
-        point, true_plant, layout = self.point, self.factory.true_plant, self.plant.layout
-        if fidelity == "linear" and not self.factory.variants.gain_errors.any():
-            shown = (
-                np.eye(len(self.plant.A), point.rest.size) * self.linearized.state_scale[:, None]
-            )
-            return linear_process(
-                self.plant, point.rest, shown * (np.arange(point.rest.size) < point.states.size)
-            )
-        system = self.factory.linearizer.at(point).system
+    def integration(self, fidelity: Fidelity, parts: int) -> Integration:
+        system, layout = self.factory.linearizer.at(self.point).system, self.plant.layout
         needed = spectral_radius(system.A) * self.plant.sample_time / _STEP_LENGTH
         # Powers of two, so that nearby operating points share one compiled function.
         integration = Integration(steps := 2 ** math.ceil(math.log2(max(needed, _MIN_STEPS))))
@@ -282,7 +274,19 @@ class Loop:
             absolute = tolerance * sizes[sizes > 0].min(initial=1) / 100
             intervals = min(2 * max(steps, 2 * _MIN_STEPS), _MAX_STEPS)
             integration = Integration(intervals, tolerance, absolute, parts, steps > _STIFF_STEPS)
-        step = partial(true_plant.step, point, integration=integration)
+        return integration
+
+    def process(self, fidelity: Fidelity, parts: int) -> Process:
+        point, true_plant, layout = self.point, self.factory.true_plant, self.plant.layout
+        if fidelity == "linear" and not self.factory.variants.gain_errors.any():
+            shown = (
+                np.eye(len(self.plant.A), point.rest.size) * self.linearized.state_scale[:, None]
+            )
+            return linear_process(
+                self.plant, point.rest, shown * (np.arange(point.rest.size) < point.states.size)
+            )
+        system = self.factory.linearizer.at(point).system
+        step = partial(true_plant.step, point, integration=self.integration(fidelity, parts))
         outputs = system.outputs_at_rest[: layout.outputs.size]
         process = Process(step, true_plant.at_rest(point), outputs)
         # Gain errors multiply the states, which the linear model misses. Their plant is linear.

@@ -183,7 +183,7 @@ def _failure(plant: ScaledPlant, sequence: Array, samples: int) -> SimulationErr
 def _raise_peaks(runs: LoopRuns, samples: list[list[Segment]], first: int, period: float) -> None:
     """Take in the segments of the samples from the `first` on. The earliest of equals counts."""
     found = [
-        _peak(np.stack([segment.excess.swapaxes(0, 1) for segment in same], 1), same[0].shares)
+        segment_peak(np.stack([one.excess.swapaxes(0, 1) for one in same], 1), same[0].shares)
         for same in zip(*samples, strict=True)
     ]
     peaks, shares = (np.stack(part, 1) for part in zip(*found, strict=True))
@@ -195,7 +195,7 @@ def _raise_peaks(runs: LoopRuns, samples: list[list[Segment]], first: int, perio
     runs.times[higher] = (runs.samples + share)[higher] * period
 
 
-def _peak(excess: Array, shares: Array) -> tuple[Array, Array]:
+def segment_peak(excess: Array, shares: Array) -> tuple[Array, Array]:
     """The largest excess and its instant. Between instants it follows a parabola through three."""
     top = excess.argmax(axis=0)
     if shares.size < 3:

@@ -1,14 +1,15 @@
 """The simulator: the study's controller in the loop, on the true model or on the linear one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Literal
 
 from attrs import frozen
 
-from backoff_fw.api import Array, OperatingPoint, Simulator, Trajectory, option
+from backoff_fw.api import Array, OperatingPoint, Signal, Simulator, Trajectory, option
 from backoff_fw_mpc.loop import Fidelity, LoopFactory
 from backoff_fw_mpc.loop_simulation import LoopRuns
+from backoff_fw_mpc.replay import replay_loop
 
 
 @frozen
@@ -32,6 +33,9 @@ class LoopSimulator(Simulator):
     def peaks(self, point: OperatingPoint, disturbances: Sequence[Array]) -> tuple[Array, Array]:
         runs = self._run(point, disturbances, record=False)
         return runs.peaks, runs.times
+
+    def replay(self, point: OperatingPoint, signal: Signal) -> Iterator[Trajectory]:
+        return replay_loop(self._loops.at(point), signal)
 
     def _run(self, point: OperatingPoint, sequences: Sequence[Array], *, record: bool) -> LoopRuns:
         fidelity: Fidelity = "rough" if self.options.plant == "true" else "linear"

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from backoff_fw._cli import compare, plugins, report, studies, sweep
+from backoff_fw._cli import compare, plugins, replay, report, studies, sweep
 from backoff_fw._cli.process import (
     BAD_INPUT,
     INTERRUPTED,
@@ -37,6 +37,7 @@ class _Commands(click.Group):
         studies.run,
         studies.check,
         studies.verify,
+        replay.replay,
         sweep.sweep,
         report.report,
         compare.compare,

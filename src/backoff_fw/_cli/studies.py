@@ -72,12 +72,12 @@ def verify(
     with working() as progress:
         opened = open_study(study, assignments)
         registry = backoff_fw.Registry(allow_native_code=allow_native_code)
-        decisions = (_saved_decisions(saved) if saved else {}) | parse_assignments(at)
+        decisions = (saved_decisions(saved) if saved else {}) | parse_assignments(at)
         result = backoff_fw.verify(opened, decisions, registry=registry, progress=progress)
     deliver(result, as_json=as_json, report=report, registry=registry)
 
 
-def _saved_decisions(path: Path) -> dict[str, Any]:
+def saved_decisions(path: Path) -> dict[str, Any]:
     try:
         return dict(backoff_fw.load_result(path)["backoff"]["decisions"])
     except (KeyError, TypeError, ValueError):

@@ -16,7 +16,7 @@ from backoff_fw._control.control_law import ControlLaw, Tuning, TuningParameter
 from backoff_fw._control.linear_system import LinearSystem
 from backoff_fw._models.algebraic import Algebra
 from backoff_fw._models.steady import OperatingPoint
-from backoff_fw._plugins.disturbances import Box
+from backoff_fw._plugins.disturbances import Box, Signal
 from backoff_fw._plugins.peak_differences import PeakDifferences
 from backoff_fw._plugins.records import (
     Approximation,
@@ -121,6 +121,14 @@ class Simulator(Part):
         """
         found = [(path.peak, path.peak_time) for path in self.respond_to_each(point, disturbances)]
         return np.array([peak for peak, _ in found]), np.array([time for _, time in found])
+
+    def replay(self, point: OperatingPoint, signal: Signal) -> Iterator[Trajectory]:
+        """The response to a long signal without jumps, in stretches that follow each other.
+
+        The plant starts settled under the signal's first row, and is left at its last. Only the
+        built-in simulators that check a point are asked for this.
+        """
+        raise NotImplementedError(f"The simulator '{self.name}' replays no records.")
 
     def gradient(
         self, point: OperatingPoint, disturbance: Array, constraint: int, time: float

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 from backoff_fw._plugins.registry import Registry
-from backoff_fw._report import comparison, sweep
+from backoff_fw._report import comparison, replay, sweep
 from backoff_fw._summary import Chart, Summary
 
 
@@ -17,7 +17,7 @@ class Describer(Protocol):
 
 
 # Results that gather several runs belong to no method.
-_GATHERERS: dict[str, Describer] = {"comparison": comparison, "sweep": sweep}
+_GATHERERS: dict[str, Describer] = {"comparison": comparison, "replay": replay, "sweep": sweep}
 
 
 def describer(result: Mapping[str, Any], registry: Registry | None = None) -> Describer:

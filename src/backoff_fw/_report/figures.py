@@ -178,6 +178,9 @@ def _label_axes(axes: Axes, chart: Chart) -> None:
             axes.xaxis.set_minor_formatter(NullFormatter())
         else:
             axes.xaxis.set_minor_formatter(FuncFormatter(lambda value, _: f"{value:.3g}"))
+    elif chart.x_names:
+        names = [_wrapped(name, 14) for name in chart.x_names]
+        axes.set_xticks(list(chart.x_names.values()), names)
     else:
         axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
     if chart.equal_axes:

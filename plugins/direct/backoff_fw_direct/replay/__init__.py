@@ -1,0 +1,1 @@
+"""The plant along a long record of its disturbances."""
