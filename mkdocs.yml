@@ -26,6 +26,7 @@ nav:
       - guide/loops.md
       - guide/python.md
       - guide/fmu.md
+      - guide/replay.md
       - guide/reports.md
       - guide/sweeps.md
       - guide/solvers.md

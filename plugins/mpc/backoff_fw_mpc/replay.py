@@ -71,7 +71,7 @@ def replay_loop(loop: Loop, signal: Signal) -> Iterator[Trajectory]:
 def _settled(loop: Loop, process: Process, first: Array) -> Copies:
     box, period = loop.motions.box, loop.plant.sample_time
     lower, upper = np.minimum(box.nominal, first), np.maximum(box.nominal, first)
-    constants = evolve(box, lower=lower, upper=upper, motion=("constant",) * first.size)
+    constants = evolve(box, lower=lower, upper=upper, motion=tuple("constant" for _ in first))
     loops = Copies(loop.context, loop.law, loop.plant, process, 1)
     span = min(loop.samples_to_settle, loop.longest) // 2
     if settle(loops, Motions(constants, period), first[None, None], span, _AT_REST)[1]:
@@ -94,7 +94,7 @@ def _warn_of_unseen_readings(loop: Loop, signal: Signal, grid: float) -> None:
         loop.context.warn(
             f"the model takes the readings only every {f'{grid:g} {layout.time_unit}'.strip()}. "
             f"Between those instants, {layout.disturbances.labels[misses.argmax()]} strays by up "
-            f"to {100 * misses.max():.2g} % of its recorded range, which the replay does not see."
+            f"to {100 * misses.max():.3g} % of its recorded range, which the replay does not see."
         )
 
 
@@ -163,10 +163,7 @@ class _Ramps:
 
     def _edges(self) -> Array:
         """As shares of the sample. The last one ends with the record."""
-        if self._parts:
-            edges = np.linspace(0, 1, self._parts + 1)
-        else:
-            edges = np.array(self._line.switches)
+        edges = np.linspace(0, 1, self._parts + 1) if self._parts else self._line.switches
         if self.began is None:
             return edges
         time = self._signal.time

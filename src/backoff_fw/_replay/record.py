@@ -18,8 +18,9 @@ from backoff_fw._files import file_error
 from backoff_fw._plugins.context import Context
 from backoff_fw._plugins.disturbances import Signal
 from backoff_fw._replay.envelope import Envelope
+from backoff_fw._study.rows import sheets_of
 
-_HOW_TO_READ = ("sheet", "time_column", "date_order", "decimal", "encoding")
+_HOW_TO_READ = ("sheet", "time_column", "date_order", "decimal")
 _BAR = 20  # Characters.
 _TICKS = 4  # Dates that fit under a figure.
 _ROUNDING = 1e-9  # Of a range or a rate that these very readings gave.
@@ -70,7 +71,7 @@ def read_record(context: Context, path: Path) -> Record:
     history = read_history(
         path,
         list(dict.fromkeys(names)),
-        _shared(keys),
+        _shared(keys, path),
         context.model.layout.time_unit,
         optional=set(names) - written,
         progress=lambda share: show_share(context, "Reading the data", share),
@@ -94,12 +95,13 @@ def read_record(context: Context, path: Path) -> Record:
     return record
 
 
-def _shared(keys: Mapping[str, DataKeys]) -> DataKeys:
-    """All columns are read together, on one clock."""
+def _shared(keys: Mapping[str, DataKeys], path: Path) -> DataKeys:
+    """All columns are read together, on one clock. A sheet may be that of another file."""
     found: dict[str, Any] = {}
+    is_text = sheets_of(path) == [None]
     for name, own in keys.items():
-        for key in _HOW_TO_READ:
-            value = getattr(own, key, None)
+        for key in _HOW_TO_READ[is_text:]:
+            value = getattr(own, key)
             if value is not None and found.setdefault(key, value) != value:
                 message = (
                     f"differs from another disturbance's ({found[key]}), but a replay reads all "
@@ -133,7 +135,7 @@ def _warn(context: Context, record: Record) -> None:
 
 
 def data_values(context: Context, record: Record) -> dict[str, Any]:
-    """The result's `data`."""
+    """The result's `record`."""
     times = np.linspace(0, record.end, _TICKS)
     return {
         "file": record.history.path.name,
@@ -152,7 +154,7 @@ def _column(context: Context, record: Record, place: int) -> dict[str, Any]:
     readings: Readings = record.history.readings[record.columns[place]]
     time, values = readings[:2]
     low, high, rate = box.lower[place], box.upper[place], box.max_rate[place]
-    has_range, slack = box.motion[place] != "random", _ROUNDING * (high - low)
+    has_range, slack = str(box.motion[place]) != "random", _ROUNDING * (high - low)
     is_outside = (values < low - slack) | (values > high + slack)
     is_too_fast = abs(np.diff(values)) > (1 + _ROUNDING) * rate * np.diff(time)
     return {

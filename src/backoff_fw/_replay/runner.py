@@ -57,7 +57,7 @@ def replay(
         if not isinstance(point := result.get("backoff"), Mapping) or "decisions" not in point:
             raise StudyError.at("result", "holds no operating point. Give the decisions.")
         decisions = {**point["decisions"], **(decisions or {})}
-        if (tuned := _with_tuning(context, result.get("controller"))) is not study:
+        if (tuned := _with_tuning(context, result.get("controller"))) is not context._run.study:
             context = prepare(tuned, registry, progress)
     given = None
     if source != "study":
@@ -155,7 +155,7 @@ def _answer(
         "source": source,
         "backoff": main.values(),
         "nominal": passages["nominal"].values() if "nominal" in passages else None,
-        "data": data,
+        "record": data,
         "holds_against": holds_against(context),
         "maximize": layout.maximize,
         "units": {u.name: u.unit for u in layout.decisions if u.unit},

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from backoff_fw._arrays import Array
+from backoff_fw._arrays import Array, Indices
 from backoff_fw._backoff.verification import PASSING_VIOLATION, excess_scales
 from backoff_fw._models.algebraic import Algebra
 from backoff_fw._models.steady import OperatingPoint
@@ -29,7 +29,7 @@ class Spells:
         is_beyond = np.r_[False, excess > allowed, False]
         first, after = np.flatnonzero(np.diff(is_beyond)).reshape(-1, 2).T
 
-        def crossing(inside: Array, outside: Array) -> Array:
+        def crossing(inside: Indices, outside: Indices) -> Array:
             rise = excess[inside] - excess[outside]
             share = (excess[inside] - allowed) / np.where(rise > 0, rise, np.inf)
             return np.asarray(time[inside] + share * (time[outside] - time[inside]))

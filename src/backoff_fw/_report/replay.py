@@ -18,21 +18,24 @@ def summarize(result: _Values) -> Summary:
     if not result.get("backoff"):
         return Summary(f"Nothing was replayed. {result.get('message', '')}".strip())
     points, unit = _points(result), result.get("time_unit", "")
-    blocks = [
+    blocks: list[Table | Note] = [
         _operating_points(result, points),
         *(_limits(name, point, unit) for name, point in points.items()),
         *(_spells(name, point, unit) for name, point in points.items()),
-        _data(result["data"]),
+        _data(result["record"]),
         *_notes(result),
     ]
     verdicts = [_verdict(name, point, unit) for name, point in points.items()]
-    span = f"From {result['data']['first']} to {result['data']['last']}"
+    span = f"From {result['record']['first']} to {result['record']['last']}"
     later = [f"The {verdict}" for verdict in verdicts[1:]]
     return Summary(" ".join([f"{span}, the {verdicts[0]}", *later]), blocks)
 
 
 def _points(result: _Values) -> dict[str, _Values]:
-    points = {POINT_NAMES[result["source"]]: result["backoff"], "nominal optimum": result["nominal"]}
+    points = {
+        POINT_NAMES[result["source"]]: result["backoff"],
+        "nominal optimum": result["nominal"],
+    }
     return {name: point for name, point in points.items() if point}
 
 
@@ -131,7 +134,7 @@ def _data(data: _Values) -> Table:
 
 
 def _notes(result: _Values) -> Iterator[Note]:
-    data = result["data"]
+    data = result["record"]
     beyond = []
     for w in data["disturbances"]:
         beyond += [f"{w['name']} leaves its range"] * bool(w["outside_range"])
@@ -159,7 +162,7 @@ def _notes(result: _Values) -> Iterator[Note]:
 def charts(result: _Values) -> list[Chart]:
     if not result.get("backoff"):
         return []
-    data, paths = result["data"], result["trajectories"]
+    data, paths = result["record"], result["trajectories"]
     axis = "" if data["has_dates"] else _labelled("time", result.get("time_unit"))
     dates = {entry["date"]: entry["time"] for entry in data["dates"]}
     names = {"nominal": "nominal optimum", "backoff": POINT_NAMES[result["source"]]}

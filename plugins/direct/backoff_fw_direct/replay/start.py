@@ -45,7 +45,7 @@ def _followed_rest(
     states = own.states.with_nominal(point.states)
     layout = evolve(
         own,
-        states=Variables(evolve(x, pinned=pinned[states.spans[x.name]].any()) for x in states),
+        states=Variables(evolve(x, pinned=any(pinned[states.spans[x.name]])) for x in states),
         unknowns=own.unknowns.with_nominal(point.unknowns),
         decisions=Variables(own.disturbances),
         disturbances=Variables(),
