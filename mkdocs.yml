@@ -33,6 +33,7 @@ nav:
   - Methods:
       - methods/direct.md
       - methods/motion.md
+      - methods/random.md
       - methods/dead-time.md
       - methods/steady-design.md
       - methods/cpwl.md

@@ -35,7 +35,7 @@ VALUES |= {"rate": "-2 - side", "equation": "seen == 2*y", "value": "2*y", "rim"
 VALUES |= {"level": "1.2*y", "maximize": "2*u", "C": [[1.2], [1]], "states": ["other"], "format": 2}
 VALUES |= {"D": [[0.1, 0, 0], [0, 0, 0]], "calm": "w <= 0.1"}
 VALUES |= {"setpoints": [{}], "windows": {"y": [1]}, "native": {}}
-VALUES |= {"reset_time": 2, "derivative_time": 1}
+VALUES |= {"motion": "constant", "reset_time": 2, "derivative_time": 1}
 VALUES |= {"time_limit": 1e4, "prediction_horizon": 3, "coefficients": 10, "sample_time": 0.5}
 VALUES |= {
     "other": {"title": "x"},

@@ -25,6 +25,7 @@ class Direct(BackoffMethod):
             "worst_objective",
             "flexibility",
             "delays",
+            "noise",
         }
     )
     parts: ClassVar = {

@@ -55,11 +55,15 @@ class Disturbance(DataKeys, VariableTable):
     min: Figures | None = option(None, doc="The low end of its range.")
     max: Figures | None = option(None, doc="The high end of its range.")
     nominal: Figures | None = option(None, doc="Its value at rest; by default the middle.")
-    motion: Literal["step", "any", "constant"] | None = option(
-        None, doc="One step, any signal, or a value that never changes. By default step; mpc: any."
+    motion: Literal["step", "any", "constant", "random"] | None = option(
+        None, doc="One step, any signal, a fixed value, or noise. By default step; mpc: any."
     )
     max_rate: Figures | None = option(
         None, above=0, doc="Under `any`: its fastest change, in one unit of time."
+    )
+    std: Figures | None = option(None, at_least=0, doc="Under `random`: its standard deviation.")
+    correlation_time: Figures | None = option(
+        None, above=0, doc="Under `random`: the time in which its autocorrelation falls to 1/e."
     )
 
 
@@ -98,7 +102,7 @@ class ModelTable:
 
 _FIGURES = (
     *("min", "max", "nominal", "guess", "initial"),
-    *("max_move", "max_rate", "delay", "measurement_delay"),
+    *("max_move", "max_rate", "delay", "measurement_delay", "std", "correlation_time"),
 )
 
 
@@ -115,10 +119,6 @@ def read_variables(role: str, entries: Mapping[str, Any], mistakes: list[Mistake
 
 def _variable(key: str, name: str, entry: Any, mistakes: list[Mistake]) -> Variable:
     given = {k: getattr(entry, k) for k in _FIGURES if getattr(entry, k, None) is not None}
-    if isinstance(entry, Disturbance):
-        for end in sorted({"min", "max"} - given.keys(), reverse=True):
-            message = "is missing. Add it, or take the range from plant `data`."
-            mistakes.append(Mistake(f"{key}.{end}", message))
     lists = {k: len(figure) for k, figure in given.items() if isinstance(figure, tuple)}
     size = entry.size or max(lists.values(), default=0) or None
     for figure, length in lists.items():
@@ -143,6 +143,10 @@ def _variable(key: str, name: str, entry: Any, mistakes: list[Mistake]) -> Varia
         nominal = (lower + upper) / 2 if has_middle else 0.0
     if isinstance(entry, Decision):
         nominal = np.clip(nominal, lower, upper)
+    if isinstance(entry, Disturbance):
+        mistakes += _lacking(key, entry)
+    if is_random := getattr(entry, "motion", None) == "random":
+        lower, upper = given.get("min", nominal), given.get("max", nominal)
     return Variable(
         name,
         size=size if size is None else min(size, MAX_VECTOR_SIZE),
@@ -159,7 +163,20 @@ def _variable(key: str, name: str, entry: Any, mistakes: list[Mistake]) -> Varia
         max_rate=given.get("max_rate", math.inf),
         adjustable=getattr(entry, "adjustable", False),
         integer=getattr(entry, "integer", False),
+        std=given.get("std", 0.0) if is_random else 0.0,
+        correlation_time=given.get("correlation_time", 0.0) if is_random else 0.0,
     )
+
+
+def _lacking(key: str, entry: Disturbance) -> list[Mistake]:
+    wanted, what = ["min", "max"], "the range"
+    if entry.motion == "random":  # A range, which it does not need, would give it a middle.
+        wanted = ["std", "correlation_time", *["nominal"] * (None in (entry.min, entry.max))]
+        what = "it"
+    message = f"is missing. Add it, or take {what} from plant `data`."
+    if entry.std is not None and entry.motion != "random":
+        message += ' Noise needs no range, but motion = "random".'
+    return [Mistake(f"{key}.{name}", message) for name in wanted if getattr(entry, name) is None]
 
 
 def _figures(values: Any) -> Figures:

@@ -28,6 +28,23 @@ _SETTLED = "any disturbance in the {range}, in steady states alone"
 
 def holds_against(context: Context) -> str:
     """A phrase to follow "safe against"."""
+    layout, confidence = context.model.layout, context.settings_as(BackoffSettings).confidence
+    if not (layout.has_noise and confidence):
+        return _of_ranges(context)
+    random = [w.name for w in layout.disturbances if w.motion == "random"]
+    share = f"for {percent(confidence)} of the time" + " at each limit" * (
+        len(layout.constraints) > 1
+    )
+    if np.all(context.box.having("random") == (context.box.width > 0)):
+        return f"random noise {share}"
+    return f"{_of_ranges(context)}, with random noise in {_named(random)}, {share}"
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.12g}\u00a0%"
+
+
+def _of_ranges(context: Context) -> str:
     box, layout = context.box, context.model.layout
     settings = context.settings_as(BackoffSettings)
     words = {
@@ -40,7 +57,7 @@ def holds_against(context: Context) -> str:
         return _SETTLED.format(**words)
     groups: dict[str, list[str]] = {kind: [] for kind in _MIXED}
     for name, span in layout.disturbances.spans.items():
-        if box.width[span].any():
+        if box.width[span].any() and box.motion[span.start] != "random":
             is_limited = np.isfinite(box.max_rate[span]).any()
             groups["rate" if is_limited else box.motion[span.start]].append(name)
     kinds = [kind for kind, names in groups.items() if names]

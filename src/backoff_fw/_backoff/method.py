@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,6 +16,7 @@ from backoff_fw._backoff.design_checks import design_mistakes
 from backoff_fw._backoff.flexibility import SMALLEST_FACTOR, WHOLE, with_scaled_disturbances
 from backoff_fw._backoff.motion_checks import motion_mistakes
 from backoff_fw._backoff.narrowing import narrowing_values
+from backoff_fw._backoff.noise.answer import NoisyBackoff
 from backoff_fw._backoff.nominal import NominalSearch, nominal_optimum
 from backoff_fw._backoff.other_motions import against_steps, hurried, look_at_signals
 from backoff_fw._backoff.outer_loop import find_verified, has_surrogate, verify_decisions
@@ -51,6 +52,10 @@ class BackoffMethod(Method):
 
     def check(self) -> None:
         context = self.context
+        if self._noisy:
+            if found := list(self._noisy.mistakes()):
+                raise StudyError(*found)
+            return
         mistakes = list(design_mistakes(context))
         is_sampled = context.has("approximator") and not has_surrogate(context)
         if is_sampled and "continuous_model" in self.needs:
@@ -65,7 +70,20 @@ class BackoffMethod(Method):
         if has_surrogate(context):
             context.approximator.check_model()
 
+    @cached_property
+    def _noisy(self) -> NoisyBackoff | None:
+        """What takes over where a disturbance is random."""
+        if not self.context.model.layout.has_noise:
+            return None
+        is_own = type(self).verify_point is not BackoffMethod.verify_point
+        if is_own or self.controllers or self.context.model.layout.sampled:
+            message = 'has a controller or a check of its own, which motion = "random" would skip.'
+            raise StudyError.at("study.method", f'{message} Use method = "direct".')
+        return NoisyBackoff(self.context, type(self))
+
     def run(self) -> Answer:
+        if self._noisy:
+            return self._noisy.run()
         search = NominalSearch(self.context)
         check_rest(self.context)
         if self.context.model.layout.maximize is None:
@@ -100,6 +118,8 @@ class BackoffMethod(Method):
 
     def verify(self, decisions: Array) -> Verification:
         """Check given decisions on the true model, as `backoff-fw verify` does."""
+        if self._noisy:
+            return self._noisy.verify(decisions)
         check_rest(self.context)
         check = verify_decisions(self.context, decisions, self.verify_point)
         if self.context.model.layout.worst_objective:
@@ -124,6 +144,8 @@ class BackoffMethod(Method):
         self, nominal: OperatingPoint | None, candidate: Candidate, check: Verification | None
     ) -> Answer:
         """The keys of a back-off result. It is `solved` only with a check that passed."""
+        if self._noisy:
+            return self._noisy.answer(nominal, candidate, check)
         context, check = self.context, with_verdict(self.context, check)
         if candidate.status == "solved" and not (check and check.passed):
             candidate = evolve(candidate, status="failed", message="The point is not verified.")

@@ -76,9 +76,14 @@ def disturbance_values(context: Context) -> list[dict[str, Any]]:
     }
     if isinstance(context.settings, BackoffSettings):
         columns["nominal"] = box.nominal
-        if layout.states.size and context.settings.transients:
+        if layout.has_noise or (layout.states.size and context.settings.transients):
             columns |= {"motion": box.motion, "max_rate": box.max_rate}
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    entries = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    for place, entry in enumerate(entries):
+        if entry.get("motion") == "random":
+            entry |= dict.fromkeys(("min", "max", "max_rate"))
+            entry |= {key: variables.stack(key)[place] for key in ("std", "correlation_time")}
+    return entries
 
 
 def point_values(layout: Layout, point: OperatingPoint | None) -> dict[str, Any] | None:

@@ -9,9 +9,10 @@ from typing import Any
 from attrs import evolve
 
 from backoff_fw._backoff import actuators, design_summary, gain_summary, motion_summary
-from backoff_fw._backoff.claim import saved_claim
+from backoff_fw._backoff.claim import percent, saved_claim
 from backoff_fw._backoff.design_summary import some_names, some_values
 from backoff_fw._backoff.gain_summary import amount, by_the_year
+from backoff_fw._backoff.noise import summary as noise_summary
 from backoff_fw._backoff.resting_loops import loop_table
 from backoff_fw._backoff.result_keys import LONG_AFTER
 from backoff_fw._backoff.verification import PASSING_VIOLATION
@@ -37,15 +38,17 @@ _NOMINAL = (
 def summarize(result: Mapping[str, Any]) -> Summary:
     tightest = _tightest(result)
     blocks: list[Table | Note] = [_decisions(result), _limits(result, tightest)]
+    blocks += noise_summary.blocks(result, tightest)
     blocks += [table for table in (loop_table(result), motion_summary.costs(result)) if table.rows]
     blocks += gain_summary.blocks(result, tightest)
     blocks += design_summary.blocks(result, [e for e in tightest if binds(e)] or tightest[:1])
     limits_by_case: dict[str, list[str]] = {}
     for entry in [e for e in tightest if binds(e) and e["time"] != 0] or tightest[:1]:
-        limits_by_case.setdefault(_disturbance(entry), []).append(entry["name"])
+        if not noise_summary.is_alone(result):
+            limits_by_case.setdefault(_disturbance(entry), []).append(entry["name"])
     blocks += [Note(f"Worst for {some_names(n)}", case) for case, n in limits_by_case.items()][:2]
     if check := result.get("verification"):
-        blocks.append(Note("Checked", _checked(check)))
+        blocks.append(Note("Checked", _checked(result, check)))
         if check.get("proven"):  # Where it is not, a warning says why.
             blocks.append(Note("Proven", check["proof"].removeprefix("Proven: ")))
     return Summary(_headline(result, tightest), blocks)
@@ -53,7 +56,7 @@ def summarize(result: Mapping[str, Any]) -> Summary:
 
 def charts(result: Mapping[str, Any]) -> list[Chart]:
     tightest = _tightest(result)
-    figures, cases = list[Chart](), list[Any]()
+    figures, cases = list(noise_summary.charts(result, tightest)), list[Any]()
     for entry in tightest:
         if not (figure := _worst_case(result, entry)).series:
             continue
@@ -66,6 +69,7 @@ def charts(result: Mapping[str, Any]) -> list[Chart]:
     if len(shown) > 1:
         shares = {entry["name"]: min(100 * _margin(entry) / entry["scale"], 100) for entry in shown}
         caption = "The room left in the worst case, up to 100 %. Below zero, the limit is broken."
+        caption = noise_summary.margins(result) or caption
         figures.append(_bars("Margins, tightest first", "margin (% of the limit)", shares, caption))
     gains = {e["name"]: e["price"] * e["scale"] / 100 for e in shown if e["price"]}
     if len(gains) > 1:
@@ -130,6 +134,10 @@ def _verdict(result: Mapping[str, Any], tightest: list[LimitEntry]) -> str:
         opening = f"This point is NOT safe {against}." if result["safe"] is False else "No answer."
         return f"{opening} {result['message']}"
     first = tightest[0]
+    if "share" in first:
+        verdict = "verified safe" if result["safe"] else "NOT safe"
+        least = noise_summary.share_in_words(min(tightest, key=lambda entry: entry["share"]))
+        return f"This point is {verdict} {against}: {least}."
     size = f"{show(abs(_margin(first)), 4)} {first['unit']}".strip()
     if result["safe"]:
         room = f"The tightest limit is {first['name']}, {size} away."
@@ -190,6 +198,8 @@ def _limits(result: Mapping[str, Any], tightest: list[LimitEntry]) -> Table:
     if all(entry["price"] is None for entry in tightest):
         columns, rows = columns[:-1], [row[:-1] for row in rows]
         caption = caption.partition(" Its price")[0]
+    if own := noise_summary.margins(result):
+        caption = own + caption.partition("broken.")[2]
     return Table(f"Limits{place}", columns, rows, brief, caption=caption)
 
 
@@ -201,6 +211,8 @@ def _bound(entry: LimitEntry) -> str:
 
 
 def _when(result: Mapping[str, Any], entry: LimitEntry) -> str:
+    if noise_summary.is_alone(result):
+        return "under noise"
     if entry.get("unbounded"):
         return "and ever more in time"
     if "signal_time" in entry:
@@ -221,9 +233,11 @@ def _disturbance(entry: LimitEntry) -> str:
     return some_values(entry["disturbance"])
 
 
-def _checked(check: Mapping[str, Any]) -> str:
+def _checked(result: Mapping[str, Any], check: Mapping[str, Any]) -> str:
     if check["failure"]:
         return f"{check['failure']}."
+    if noise_summary.is_alone(result):
+        return f"On the true model: {'; '.join(check['checked'])}. This is evidence, not proof."
     return (
         f"{check['scenarios']} scenarios on the true model: {'; '.join(check['checked'])}. Largest "
         f"violation {check['violation']:.1g} ({PASSING_VIOLATION:g} passes)."
@@ -238,6 +252,8 @@ def _paths(result: Mapping[str, Any], entry: LimitEntry) -> list[Mapping[str, An
 def _worst_case(result: Mapping[str, Any], entry: LimitEntry) -> Chart:
     name, time_unit = entry["name"], result.get("time_unit")
     own = "safe point" if result["status"] == "solved" else "this point"
+    if share := result.get("confidence"):
+        own = f"this point, plus what the noise stays below for {percent(share)} of the time"
     series = [
         Series(own, path["time"], path["series"][name])
         if path["point"] == "backoff"

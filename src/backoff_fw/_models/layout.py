@@ -15,7 +15,7 @@ from backoff_fw._arrays import Array, latin_hypercube, or_one
 from backoff_fw._models.uncertainty import UncertaintySet
 from backoff_fw._study.schema import Figures
 
-Motion: TypeAlias = Literal["step", "any", "constant"]
+Motion: TypeAlias = Literal["step", "any", "constant", "random"]
 
 LOOP_PART = re.compile(r"(.+) \((reset|filter|output)\)")  # A variable that a PID loop adds.
 _WIDEST_RANGE = 1e4  # In values. A range that is written wider is only meant to be out of the way.
@@ -32,7 +32,8 @@ class Variable:
     steady one. An input's `delay` is the dead time that the equations do not hold; an output's is
     that of its measurement. An unknown with a `delay` is a signal as it was that long ago, and its
     residual is the unknown less that signal. A disturbance's `motion` is None where the study
-    leaves it to the method, and `max_rate` limits one that may keep moving. One that
+    leaves it to the method, and `max_rate` limits one that may keep moving. Only a random one has a
+    `std` and a `correlation_time` above zero, and a back-off does not read its range. One that
     `is_gain_error` stands for an error of the model, which no controller is designed for. An
     `adjustable` decision is set anew once the disturbances are known, and an `integer` one takes
     only whole numbers.
@@ -54,6 +55,8 @@ class Variable:
     adjustable: bool = field(default=False, kw_only=True)
     is_gain_error: bool = field(default=False, kw_only=True)
     integer: bool = field(default=False, kw_only=True)
+    std: Figures = field(default=0.0, kw_only=True)
+    correlation_time: Figures = field(default=0.0, kw_only=True)
 
 
 def _as_tuple(variables: Iterable[Variable]) -> tuple[Variable, ...]:
@@ -237,6 +240,11 @@ class Layout:
     def has_integers(self) -> bool:
         """Whether any decision takes only whole numbers."""
         return any(decision.integer for decision in self.decisions)
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether any disturbance is random."""
+        return any(disturbance.motion == "random" for disturbance in self.disturbances)
 
     @property
     def sense(self) -> float:

@@ -27,6 +27,7 @@ def check_design_keys(run: Run, model: Model) -> None:
         raise StudyError.at(delay_key(layout), message)
     if mistakes := list(_of_integers(run, layout.decisions)):
         raise StudyError(*mistakes)
+    _check_noise(run, layout.disturbances)
     asked = {
         f"model.decisions.{u.name}.adjustable": "recourse" for u in layout.decisions if u.adjustable
     }
@@ -44,6 +45,37 @@ def check_design_keys(run: Run, model: Model) -> None:
             'features. Use method = "direct", or remove the key.'
         )
         raise StudyError(*(Mistake(key, message.format(word)) for key, word in unknown.items()))
+
+
+def _check_noise(run: Run, disturbances: Variables) -> None:
+    """A method that knows nothing of noise would take it for a range, or for no disturbance."""
+    uses, name, mistakes = declared_uses(run.method), run.method.name, []
+    if not any(w.motion == "random" for w in disturbances):
+        keys = ["study.confidence"] * ("study.confidence" in run.key_log.written)
+        run.leave_out(keys, 'No disturbance has motion = "random": the limits must always hold.')
+    for w in disturbances:
+        key = f"model.disturbances.{w.name}"
+        if w.motion != "random":
+            keys = [
+                k for k in (f"{key}.std", f"{key}.correlation_time") if k in run.key_log.written
+            ]
+            run.leave_out(keys, 'Only motion = "random" takes that: the answer is for the range.')
+        elif not np.all(np.greater(w.correlation_time, 0)):
+            mistakes.append(Mistake(key, "is random, and needs a `correlation_time` above 0."))
+        elif "noise" in (uses or ()):
+            continue
+        elif run.method.kind == "backoff":
+            message = (
+                f"is \"random\", which the method '{name}' cannot take: it has no 'noise' among "
+                'its features. Use method = "direct" on an `ode` model, or give a range and '
+                "another motion."
+            )
+            mistakes.append(Mistake(f"{key}.motion", message))
+        elif (uses is None or "disturbances" in uses) and np.all(w.lower == w.upper):
+            message = f"is random, but the method '{name}' takes only a range. Give min and max."
+            mistakes.append(Mistake(key, message))
+    if mistakes:
+        raise StudyError(*mistakes)
 
 
 def _of_integers(run: Run, decisions: Variables) -> Iterator[Mistake]:

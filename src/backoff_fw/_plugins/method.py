@@ -21,7 +21,7 @@ Status: TypeAlias = Literal["solved", "infeasible", "limit", "failed"]
 MODEL_FEATURES = (
     *("decisions", "objective", "disturbances", "constraints"),
     *("inputs", "measurements", "gain_errors", "delays"),
-    *("recourse", "worst_objective", "flexibility"),
+    *("recourse", "worst_objective", "flexibility", "noise"),
 )
 
 

@@ -40,6 +40,8 @@ _MEASUREMENTS = ("model.outputs.*.measurement_delay", "model.outputs.*.measured"
 _BACKOFF_KEYS = (
     "model.disturbances.*.motion",
     "model.disturbances.*.max_rate",
+    "model.disturbances.*.std",
+    "model.disturbances.*.correlation_time",
     "model.uncertainty",
 )
 _DESCRIBING = {"check", "summarize", "charts"}  # These do not change what a method uses.

@@ -112,6 +112,8 @@ class _SavedStudy:
 
 def _rebuild(result: Mapping[str, Any], registry: Registry) -> Context:
     """The study under the default method, whose simulator works on the true model."""
+    if "confidence" in result:
+        raise _NotDrawn("each of its points would need many runs under noise")
     provenance = result.get("provenance", {})
     tables = provenance.get("study", {})
     if "<Python " in json.dumps(tables.get("model")):

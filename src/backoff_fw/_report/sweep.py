@@ -142,6 +142,10 @@ def _headline(result: Mapping[str, Any]) -> str:
     level = f" (level with {tied - 1} more)" if tied > 1 else ""
     unranked = len(cases) - len(ranked)
     rest = f" Not solved: {unranked} of {len(cases)}." if unranked else ""
+    if any("confidence" in case["result"] for case in ranked):
+        claims = {case["result"].get("holds_against") for case in ranked}
+        others = ", and others against what their own results say" * (len(claims) > 1)
+        rest = f" It is safe against {best['result'].get('holds_against')}{others}.{rest}"
     if tied == len(ranked) > 1:
         return f"All {tied} solved cases come out alike: {key} {first}.{rest}"
     return f"The best case is \u201c{best['name']}\u201d{level}: {key} {first}{against}.{rest}"

@@ -36,6 +36,12 @@ class BackoffSettings(Settings):
         at_most=8784,
         doc="The hours of running in a year. With `objective.unit`, it gives costs by the year.",
     )
+    confidence: float | None = option(
+        None,
+        at_least=0.5,
+        at_most=1,
+        doc="Under random disturbances: the share of the time for which each limit must hold.",
+    )
 
 
 @frozen

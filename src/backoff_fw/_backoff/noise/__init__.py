@@ -1,0 +1,1 @@
+"""Back-offs for limits that must hold a share of the time, under random disturbances."""
