@@ -89,7 +89,9 @@ def test_safe_is_never_said_without_the_share(tmp_path):
     swept = sweep(study, vary={f"{W}.std": [0.1, 0.2]}, workers=0, folder=tmp_path / "cases")
     results = [run(study), verify(study, {"u": 0.5}), verify(study, {"u": 1}), run(tight), swept]
     for result in results:
-        assert re.search(r"safe [^.]*against random noise for 90\s% of", result.summary().headline)
+        result.write_report(tmp_path / "report.html")
+        page = (tmp_path / "report.html").read_text(encoding="utf-8")
+        assert re.search(r"safe [^.]*against random noise for 90\s% of the time", page)
     assert [result["safe"] for result in results[1:3]] == [True, False]
     assert results[0]["verification"]["proven"] is False
     results[0].write_report(tmp_path / "report.html")

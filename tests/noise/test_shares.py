@@ -102,10 +102,9 @@ def test_a_gain_that_is_a_decision_is_traded_against_its_cost():
     assert run(study.with_values(whole))["backoff"]["objective"] == pytest.approx(1 - loss(1))
 
 
-def dead_time_deviation():
+def deviation_after(transfer):
     def power(omega):
-        s = 1j * omega
-        return abs(1 / (5 * s + 1 + 1.5 * np.exp(-3 * s))) ** 2 * 0.04 / (1 + 4 * omega**2)
+        return abs(transfer(1j * omega)) ** 2 * 0.04 / (1 + 4 * omega**2)
 
     return np.sqrt(quad(power, 0, 50, limit=500)[0] / np.pi)
 
@@ -113,7 +112,10 @@ def dead_time_deviation():
 @pytest.mark.parametrize(
     ("model", "deviation"),
     [
-        ({"rate": "(u + w - y - 1.5*(delay(y, 3) - u)) / 5"}, dead_time_deviation()),
+        (
+            {"rate": "(u + w - y - 1.5*(delay(y, 3) - u)) / 5"},
+            deviation_after(lambda s: 1 / (5 * s + 1 + 1.5 * np.exp(-3 * s))),
+        ),
         (
             {"constraints": {"limit": "y + delay(w, 0.7) + w <= 1"}, "rate": "u - y"},
             0.1 * np.sqrt(2 + 2 * np.exp(-0.35)),
@@ -131,8 +133,15 @@ def dead_time_deviation():
             DEVIATION,
         ),
         ({"states": {}, "constraints": {"limit": "exp(u + w - 1) <= 1"}}, 0.1),
+        (
+            {
+                "states": {"x": {"size": 12, "guess": 0.5, "rate": "[u + w, x[:-1]] - x"}},
+                "constraints": {"limit": "exp(x[11] - 1) <= 1"},
+            },
+            deviation_after(lambda s: (1 + s) ** -12),
+        ),
     ],
-    ids=["dead time in a loop", "delayed noise", "stiff with an unknown", "no states"],
+    ids=["dead time in a loop", "delayed noise", "stiff with an unknown", "no states", "a chain"],
 )
 def test_the_runs_agree_with_a_closed_form(model, deviation):
     result = verify(noisy(**model), {"u": 1 - 1.5 * deviation})

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from statistics import NormalDist
 from typing import Any
@@ -24,6 +25,8 @@ _ZERO_RATE = 1e-11  # Of the fastest mode: what rounding leaves of an integrator
 _LEAK = 1e-7  # Of the slowest decay. It makes an integrator's variance finite, and leaves the rest.
 _GROWS = 1.5  # A variance that half the leak raises by this factor has no bound without one.
 _CANCELLED = 1e-12  # Of its terms: a variance that is only rounding.
+_FORGOTTEN, _NO_CHANGE = 0.03, 1e-10  # Of the most that a state moves another; and rounding.
+_LONGEST_CHAIN = 1000  # Lags.
 _PADE_ERROR = 1e-2  # It only steers, and sizes the simulation's steps.
 
 
@@ -36,19 +39,32 @@ def score(share: float) -> float:
     return NormalDist().inv_cdf(share)
 
 
-@frozen(eq=False)
+@frozen(eq=False, slots=False)
 class Tangent:
     """`s' = A s + noise` of intensities `Q`, with excess `C s`, about an operating point.
 
     `s` is the states that reach a limit and then the random disturbances, in balanced units. An
-    integrator in `A` leaks a little. `memory` is the time of the plant's slowest decay.
+    integrator in `A` leaks a little. `own` is the plant's part without that.
     """
 
     A: Array
     Q: Array
     C: Array
     covariance: Array
-    memory: float
+    own: Array
+    slowest: float
+    dead_time: float
+
+    @cached_property
+    def memory(self) -> float:
+        """The lag that forgets as slowly as the plant. A chain is far slower than its slowest."""
+        from scipy.linalg import expm
+
+        transition = expm(self.own * self.slowest)
+        change, most, count = transition - np.eye(len(transition)), 0 * transition, 0
+        while count < _LONGEST_CHAIN and np.any(abs(change) > _FORGOTTEN * most + _NO_CHANGE):
+            change, most, count = transition @ change, np.maximum(most, abs(change)), count + 1
+        return self.slowest * max(count / math.ceil(-math.log(_FORGOTTEN)), 1) + self.dead_time
 
     @property
     def deviations(self) -> Array:
@@ -132,8 +148,8 @@ class NoisyPlant:
                     "without control or an undamped resonance. It has no stationary distribution, "
                     "and breaks the limit in time whatever the margin"
                 )
-        memory = 1 / decays.min(initial=np.inf) + self.layout.dead_times.sum()
-        return Tangent(A - shift, Q, C, covariance, float(memory))
+        slowest, dead_time = 1 / decays.min(initial=np.inf), self.layout.dead_times.sum()
+        return Tangent(A - shift, Q, C, covariance, A[:size, :size], slowest, dead_time)
 
     def _linearized(self, point: OperatingPoint, std: Array) -> tuple[Array, Array]:
         """The live states' rates and the excess, by those states and by noise of deviation one."""

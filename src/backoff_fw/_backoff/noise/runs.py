@@ -52,11 +52,12 @@ class Grid(NamedTuple):
 
 
 class Runs:
-    """Simulates a plant's copies."""
+    """Simulates a plant's copies. `steps_back` is how long the last ones took to come to rest."""
 
     def __init__(self, context: Context, plant: NoisyPlant) -> None:
         self._context, self.plant, self.stepper = context, plant, Stepper(plant)
         self._nominal = plant.layout.disturbances.nominal[plant.sources]
+        self.steps_back = 0
 
     def work(self, grid: Grid, copies: int) -> float:
         return grid.steps * self.stepper.step_work(copies)
@@ -129,7 +130,7 @@ class Runs:
 
     def _require_return(self, point: OperatingPoint, grid: Grid) -> None:
         """A plant that stays ignited, or tripped, is beyond its limit for the rest of all time."""
-        stepper, size = self.stepper, point.states.size
+        stepper, size, self.steps_back = self.stepper, point.states.size, 0
         away = abs(stepper.rows - point.rest)[:, :size]
         if not away.any():
             return
@@ -137,11 +138,12 @@ class Runs:
         usual += stepper.rounding[:size] / _BACK
         stepper.keep(np.argsort(-(away / usual).max(axis=1))[:_FOLLOWED])
         calm = np.tile(self._nominal, (len(stepper.rows), 2, 1))
-        for _ in range(_RETURN * grid.run_in):
+        for count in range(_RETURN * grid.run_in):
             self._context.check_time()
             stepper.advance(calm)
             left = (abs(stepper.rows - point.rest)[:, :size] / usual).max(axis=0)
             if left.max() <= _BACK:
+                self.steps_back = count
                 return
         name = self.plant.layout.states.labels[int(left.argmax())]
         raise SimulationError(

@@ -33,7 +33,7 @@ _FAR_OFF = 1.5  # Times the time allowed beyond a limit: no more digits are need
 _NO_CHANCE = 1 - 1e-7  # An interval that the exact share misses only through a fault.
 _STILL = 1e-9  # Of a limit: a deviation that is only rounding.
 _SLIGHT = 1e-3  # Of a deviation: an excess that is only the simulation's error.
-_LONGER = 3  # Runs, where the plant has not settled into its distribution.
+_LONGER = 3  # Runs, where the plant remembers for longer than its linearisation.
 _STRESSED = f"that the plant comes back to rest after noise {STRESS:g} times as strong"
 CLIP = "Gaussian noise has no bounds. Give it some where the equations read it, as in max(w, 0)."
 _MORE_WORK = "A larger study.time_limit allows more runs."
@@ -195,7 +195,8 @@ class NoiseVerifier:
                 times: Array = grid.step * grid.stride * np.arange(len(excess), dtype=np.float64)
                 example = times, excess[:, 0].copy()
             tally.add(excess)
-            if not is_exact and tally.is_drifting(self.allowed):
+            is_short = runs.steps_back > _LONGER * grid.run_in or tally.is_drifting(self.allowed)
+            if is_short and not is_exact:
                 grid, tally = grid._replace(run_in=_LONGER * grid.run_in), None
             elif self._is_settled(tally) or 2 * stepper.work - before > end:
                 return tally, grid, example
