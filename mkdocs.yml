@@ -23,6 +23,7 @@ nav:
   - tutorial.md
   - Guide:
       - guide/studies.md
+      - guide/data.md
       - guide/loops.md
       - guide/python.md
       - guide/fmu.md

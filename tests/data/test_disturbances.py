@@ -19,9 +19,10 @@ def figures(study):
 
 
 def test_a_result_records_the_figures_and_needs_no_file(tmp_path):
-    result = run(heater(tmp_path, SWING))
+    result = run(heater(tmp_path, SWING, column="inlet", decimal="."))
     assert result["backoff"]["objective"] == pytest.approx(8, abs=1e-4)
-    assert "1 of the 6 readings of 'inlet' were left out: 1 'Bad'." in result["warnings"][0]
+    (warning,) = result["warnings"]
+    assert warning == "export.csv: 1 of the 6 readings of 'inlet' were left out: 1 'Bad'."
     (record,) = result["data"]
     assert (record["readings"], record["left_out"]) == (5, 1)
     assert (record["first"], record["last"]) == ("2025-06-01 00:00:00", "2025-06-01 00:05:00")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
 from attrs import fields_dict, frozen
@@ -39,3 +39,9 @@ class DataKeys:
         """Those among all the keys of a disturbance."""
         own = {name: value for name, value in entry.items() if name in fields_dict(cls)}
         return (reader or TableReader()).read(cls, own, key)
+
+
+def data_keys(labels: Iterable[str]) -> set[str]:
+    """The dotted keys of these disturbances, or of those that these are elements of."""
+    names = {label.partition("[")[0] for label in labels}
+    return {f"model.disturbances.{name}.{key}" for name in names for key in fields_dict(DataKeys)}

@@ -12,7 +12,7 @@ from attrs import frozen
 
 from backoff_fw._arrays import Array
 from backoff_fw._data.history import History, Readings, read_history
-from backoff_fw._data.keys import DataKeys
+from backoff_fw._data.keys import DataKeys, data_keys
 from backoff_fw._errors import StudyError
 from backoff_fw._files import file_error
 from backoff_fw._plugins.context import Context
@@ -60,6 +60,7 @@ def read_record(context: Context, path: Path) -> Record:
     keys = {w.name: DataKeys.of(entries.get(w.name) or {}) for w in disturbances}
     if not keys:
         raise StudyError.at("model.disturbances", "is missing, so there is nothing to replay.")
+    context._run.key_log.asked |= data_keys(keys)
     names, written = list(disturbances.labels), set[str]()
     for name, span in disturbances.spans.items():
         if (column := keys[name].column) is not None:
