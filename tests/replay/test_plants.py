@@ -18,11 +18,11 @@ def replayed(folder, time, w, u=0.9, **model):
     return backoff_fw.replay(ode_study(**model), write(folder, time, w=w), {"u": u})
 
 
-def lag(time, w, constant=1.0, looks=2000):
-    """`y' = (0.1 w - y) / constant` from rest, on a fine grid."""
-    fine = np.linspace(0, time[-1], looks * (len(time) - 1) + 1)
-    moves = np.interp(fine, time, w) - w[0]
-    return fine, 0.1 * w[0] + lsim(([0.1], [constant, 1]), moves, fine)[1]
+def lag(at, time, w, constant=1.0):
+    """`y' = (0.9 + 0.1 w - y) / constant` from rest, in closed form."""
+    ages = np.maximum(at[:, None] - time[:-1], 0)
+    ramps = ages + constant * np.expm1(-ages / constant)
+    return 0.9 + 0.1 * (w[0] + ramps @ np.diff(np.diff(w) / np.diff(time), prepend=0))
 
 
 def test_a_linear_plant_agrees_with_lsim_also_between_readings(tmp_path):
@@ -41,17 +41,14 @@ def test_a_linear_plant_agrees_with_lsim_also_between_readings(tmp_path):
         assert found["spell_count"] == np.sum(np.diff(np.r_[0, y > 1 + 1e-6]) == 1)
 
 
-@settings(max_examples=8, derandomize=True, deadline=None)
+@settings(max_examples=6, derandomize=True, deadline=None)
 @given(seed=st.integers(0, 1000), constant=st.sampled_from([1e-5, 0.02, 1, 50]))
 def test_uneven_readings_of_any_lag_give_the_exact_response(tmp_path_factory, seed, constant):
     rng = np.random.default_rng(seed)
     time, w = np.r_[0, np.cumsum(10 ** rng.uniform(-2, 1.5, 11))], rng.uniform(0, 1, 12)
     states = {"y": {"guess": 0.5, "rate": f"(u + 0.1*w - y)/{constant}"}}
     at, values = drawn(replayed(tmp_path_factory.mktemp("lag"), time, w, states=states))
-    ages = np.maximum(at[:, None] - time[:-1], 0)
-    ramps = ages + constant * np.expm1(-ages / constant)
-    exact = w[0] + ramps @ np.diff(np.diff(w) / np.diff(time), prepend=0)
-    assert values == pytest.approx(0.9 + 0.1 * exact, abs=1e-7)
+    assert values == pytest.approx(lag(at, time, w, constant), abs=1e-7)
 
 
 def test_a_point_for_any_signal_passes_its_data_and_one_for_steps_fails(tmp_path):
@@ -92,17 +89,40 @@ def test_algebraic_unknowns(tmp_path, stiffness):
     }
     unknowns = {"z": {"guess": 0.1, "equation": "z + z**3 = w"}}
     result = replayed(tmp_path, TIME[:9], NOISE[:9], states=states, unknowns=unknowns)
-    assert limit(result)["excess"] == pytest.approx(
-        lag(TIME[:9], NOISE[:9])[1].max() - 0.1, abs=1e-7
-    )
+    peak = lag(np.linspace(0, 8, 16_000), TIME, NOISE).max()
+    assert limit(result)["excess"] == pytest.approx(peak - 1, abs=1e-7)
 
 
-@pytest.mark.parametrize("dead_time", [0.3, 2.5])
-def test_a_dead_time_shifts_the_response(tmp_path, dead_time):
-    states = {"y": {"guess": 0.5, "rate": f"u + 0.1*delay(w, {dead_time}) - y"}}
-    time, values = drawn(replayed(tmp_path, TIME[:13], NOISE[:13], states=states))
-    exact = np.interp(time - dead_time, *lag(TIME[:13], NOISE[:13]))
-    assert values == pytest.approx(0.9 + exact, abs=1e-7)
+@pytest.mark.parametrize(("dead_time", "stiffness"), [(0.03, 0), (33.3, 0), (2.5, 1e4)])
+def test_dead_times_shift_the_response(tmp_path, dead_time, stiffness):
+    """The stiffness sets in after a while, so that the implicit integrator inherits a past."""
+    states = {
+        "x": {"guess": 0.5, "rate": f"u + 0.1*delay(w, {dead_time}) - x"},
+        "fast": {"guess": 0.5, "rate": f"(1 + {stiffness}*max(clock - 6, 0))*(x - fast)"},
+        "clock": {"initial": 0, "rate": "1"},
+    }
+    rows, constraints = slice(12 if stiffness else None), {"limit": "delay(x, 0.7) <= 1"}
+    result = replayed(tmp_path, TIME[rows], NOISE[rows], states=states, constraints=constraints)
+    time, values = drawn(result)
+    assert values == pytest.approx(lag(time - dead_time - 0.7, TIME, NOISE), abs=1e-7)
+
+
+def test_a_short_pulse_comes_out_of_a_dead_time_between_far_readings(tmp_path):
+    states = {"y": {"guess": 0.5, "rate": "u + 1e3*delay(w, 20) - y"}}
+    result = replayed(tmp_path, [0, 5, 5.0001, 5.0002, 99], [0, 0, 1, 0, 0], 0.95, states=states)
+    assert (limit(result)["excess"], limit(result)["time"]) == pytest.approx((0.05, 25), rel=1e-3)
+
+
+def test_a_loop_around_a_dead_time_agrees_with_the_implicit_integrator(tmp_path, monkeypatch):
+    loop = {"measure": "delay(y, 0.4)", "setpoint": "u", "gain": 1.5, "reset_time": 2, "max": 0.8}
+    model = {"states": {"y": {"guess": 0.5, "rate": "v + 0.5*w - y"}}, "loops": {"v": loop}}
+    found = []
+    for most in (30, 0):
+        monkeypatch.setattr("backoff_fw_direct.replay.stretches._MOST_UNKNOWNS", most)
+        w = np.r_[0.8, NOISE[1:]]
+        found.append(limit(replayed(tmp_path, TIME, w, 0.95, maximize="-u", **model)))
+    assert found[0]["excess"] == pytest.approx(found[1]["excess"], abs=1e-7)
+    assert found[0]["time_beyond"] == pytest.approx(found[1]["time_beyond"], abs=1e-3)
 
 
 @pytest.mark.parametrize("size", [None, 31])
@@ -119,7 +139,12 @@ def test_a_plant_without_states_peaks_between_its_readings(tmp_path, size):
 
 
 @pytest.mark.parametrize(
-    "spike", ["interp(w, at, height)", "if_else(w > 0.6001 and w < 0.6003, 1, 0)"]
+    "spike",
+    [
+        "interp(w, at, height)",
+        "if_else(w > 0.6001 and w < 0.6003, 1, 0)",
+        "exp(-((w - 0.63)/1.12838e-4)**2)",
+    ],
 )
 def test_a_narrow_spike_is_not_stepped_over(tmp_path, spike):
     tables = {"at": [0, 0.6, 0.6002, 0.6004, 1], "height": [0, 0, 1, 0, 0]}

@@ -38,6 +38,13 @@ class Record:
         """An integrator may take steps back."""
         self._count = int(self._ends[: self._count].searchsorted(time + self.blur(time), "right"))
 
+    def forget_before(self, time: float) -> None:
+        """A long record would fill the memory with steps that have left every line."""
+        gone = int(self._ends[: self._count].searchsorted(time - self.blur(time)))
+        for array in (self._begins, self._ends, self._values):
+            array[: self._count - gone] = array[gone : self._count]
+        self._count -= gone
+
     def blur(self, time: float) -> float:
         return float(_SAME_TIME * (abs(time) + self.groups[-1][0]))
 

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Generator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from backoff_fw.api import Array, Compiled, OperatingPoint, Signal, Trajectory, excess_scales
 from backoff_fw_direct.ode_simulator import OdeSimulator
-from backoff_fw_direct.replay.dormand_prince import NODES, REJECTED, SMOOTH, TO_POWERS, attempt
+from backoff_fw_direct.replay.dormand_prince import REJECTED, SMOOTH, attempt
+from backoff_fw_direct.replay.recent_past import ENTRY, IN_VIEW, NODES, TO_POWERS, RecentPast
 
 _TRIES_IN_A_CALL = 128  # Python's share of the time is then small.
 _VALUES_IN_A_STRETCH = 200_000  # Many for NumPy, yet within the processor's cache.
 # An implicit integrator takes about so many instructions' time for one reading; and for a large
 # plant, that of the fewest tries.
-_WORK_OF_A_RESTART, _FEWEST_TRIES = 500_000, 50
+_WORK_OF_A_RESTART, _FEWEST_TRIES = 2_000_000, 100
 _HARD_READINGS = 10  # In a row, each with all the tries that it may have, and the steps stall.
+_STEPS_IF_DRIVEN = 200  # In a horizon, as a clock can bring on a pulse. Each has ten looks.
 _ROUNDING = 1e-10  # Of a limit: a step in which it moves less holds no peak.
 _LEAST_SPREAD = 1e-5  # Of a disturbance's size, so that rounding does not pass for motion.
 
@@ -30,31 +32,58 @@ class Place(NamedTuple):
     values: Array
 
 
+def _in_a_row(one: Any, shelved: int) -> Compiled:
+    """An `attempt` after another, each of which looks up its own leg and its view of the past."""
+    width, lines = one.numel_in(1), one.numel_out(2) // ENTRY
+    sizes = one.numel_in(0), width * _TRIES_IN_A_CALL, shelved, one.numel_in(3)
+    given = [ca.MX.sym("given", size) for size in sizes]
+    (carry, legs, shelves, fixed), rows, entries = map(ca.MX, given), [], []
+
+    def span(places: Any, count: int) -> Any:
+        return ca.vec(ca.repmat(ENTRY * places.T, count) + np.tile(np.c_[:count], lines))
+
+    for _ in range(_TRIES_IN_A_CALL):
+        leg, before = legs[carry[0] * width + np.arange(width)], carry
+        views = shelves[span(carry[-2 * lines : -lines], ENTRY * IN_VIEW)] if lines else shelves
+        carry, row, new = one(carry, leg, views, fixed)
+        if lines:
+            shelves.nz[span(before[-lines:], ENTRY)] = new
+        rows.append(row)
+        entries.append(new)
+    return Compiled(given, [carry, ca.vertcat(*rows), ca.vertcat(*entries)])
+
+
 class ExplicitSteps:
-    """Of a plant whose variables have this `swing`."""
+    """Of a plant whose variables have this `swing`, and were at their `start` before the record."""
 
     def __init__(
-        self, simulator: OdeSimulator, point: OperatingPoint, signal: Signal, swing: Array
+        self,
+        simulator: OdeSimulator,
+        point: OperatingPoint,
+        signal: Signal,
+        swing: Array,
+        start: Array,
     ) -> None:
         self._context, self._point, self._signal = simulator.context, point, signal
         self._limit_sizes = excess_scales(simulator.algebra, point, np.zeros(1))
         spread = np.ptp(signal.values, axis=0) + _LEAST_SPREAD * abs(signal.values).max(axis=0)
-        self._fixed = np.r_[point.decisions, point.rest, swing, spread, self._limit_sizes]
-        one = attempt(simulator.model, simulator.algebra, simulator.options.tolerance)
+        dead_times = simulator.model.layout.dead_times
+        lines = point.states.size + np.flatnonzero(dead_times)
+        sizes = swing, spread, self._limit_sizes, swing[lines]
+        is_driven = point.states.size and simulator.scales.driven
+        longest = simulator.scales.horizon / _STEPS_IF_DRIVEN if is_driven else np.inf
+        longest = simulator.options.max_step or longest
+        self._fixed = np.concatenate([point.decisions, point.rest, *sizes, [longest]])
+        self.past = RecentPast(dead_times[dead_times > 0], start[lines], _TRIES_IN_A_CALL)
+        algebra = simulator.lines.algebra if lines.size else simulator.algebra
+        one = attempt(simulator.model, algebra, simulator.options.tolerance)
         self._tries_for_a_reading = max(_WORK_OF_A_RESTART // one.n_instructions(), _FEWEST_TRIES)
-        width = one.numel_in(1)
-        sizes = one.numel_in(0), width * _TRIES_IN_A_CALL, one.numel_in(2)
-        carry, legs, fixed = given = [ca.MX.sym("given", size) for size in sizes]
-        rows = []
-        for _ in range(_TRIES_IN_A_CALL):
-            carry, row = one(carry, legs[carry[0] * width + np.arange(width)], fixed)
-            rows.append(row)
-        self._tries = Compiled(given, [carry, ca.vertcat(*rows)])
+        self._tries = _in_a_row(one, self.past.size)
 
     def follow(self, place: Place) -> Generator[Trajectory, None, Place]:
         """To the end of the record; or to where the plant is stiff, chatters or gives no number."""
         reading, last = place.reading, self._signal.time.size - 1
-        carry = np.r_[0, place.after, self._signal.time[-1], place.values]
+        carry = np.r_[0, place.after, self._signal.time[-1], 0, place.values]
         credit = most = _HARD_READINGS * self._tries_for_a_reading
         while reading < last and credit > 0:
             first, blocks, legs = reading, list[Array](), self._legs(reading, _TRIES_IN_A_CALL)
@@ -63,25 +92,31 @@ class ExplicitSteps:
                 if reading - first + _TRIES_IN_A_CALL > len(legs):
                     legs = self._legs(first, 2 * len(legs))
                 window = legs[reading - first :][:_TRIES_IN_A_CALL].ravel()
-                carry, rows = self._tries(carry, window, self._fixed)
-                blocks.append(rows.reshape(_TRIES_IN_A_CALL, -1))
-                blocks[-1][:, 1] += reading
+                shelves, places = self.past.shelves()
+                given = np.concatenate([carry, places]), window, shelves, self._fixed
+                following, rows, entries = self._tries(*given)
+                carry, places = following[: carry.size], following[carry.size :]
+                rows = rows.reshape(_TRIES_IN_A_CALL, -1)
+                rows[:, 1] += reading
+                is_kept = (rows[:, 0] != REJECTED) & (rows[:, 1] < last)
+                blocks.append(rows[is_kept])
+                self.past.advance(places, entries.reshape(len(rows), -1)[is_kept])
                 passed, carry[0] = int(carry[0]), 0
                 reading += passed
                 credit = min(credit + passed * self._tries_for_a_reading - _TRIES_IN_A_CALL, most)
                 if len(blocks) * rows.size > _VALUES_IN_A_STRETCH:
                     break
-            rows = np.vstack(blocks)
-            if (rows := rows[(rows[:, 0] != REJECTED) & (rows[:, 1] < last)]).size:
+            if (rows := np.vstack(blocks)).size:
                 yield self._trajectory(rows)
-        return Place(reading, float(carry[1]), carry[3:])
+        return Place(reading, float(carry[1]), carry[4:])
 
     def _legs(self, first: int, count: int) -> Array:
         """Past the last reading they are level, and their steps are thrown away."""
         rows = np.minimum(np.arange(first, first + count + 1), self._signal.time.size - 1)
         lengths, values = np.diff(self._signal.time[rows]), self._signal.values[rows]
         lengths[lengths == 0] = lengths[0]
-        return np.column_stack([lengths, values[:-1], np.diff(values, axis=0) / lengths[:, None]])
+        slopes = np.diff(values, axis=0) / lengths[:, None]
+        return np.column_stack([self._signal.time[rows[:-1]], lengths, values[:-1], slopes])
 
     def _trajectory(self, rows: Array) -> Trajectory:
         """With a row at each node, and wherever a limit peaks or is crossed between those."""

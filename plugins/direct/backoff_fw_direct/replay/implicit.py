@@ -88,4 +88,6 @@ class ImplicitSteps:
         constraints, noise = self._simulator.constraints, self._first.options.tolerance
         last = pieces[-1].path(constraints, noise, is_rough=False, is_cut=True)
         knots = np.array([piece.response.began for piece in pieces])
+        if past := self._response.past:
+            past.forget_before(knots[0] - past.dead_times.max())
         return joined(pieces[:-1], last, knots, constraints, noise, is_rough=False)

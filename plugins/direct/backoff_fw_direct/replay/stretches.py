@@ -38,16 +38,19 @@ def stretches(
         slowly = ImplicitSteps(simulator, signal, before).follow
     else:
         slowly = _StaticPlant(simulator, point, signal).follow
-    if simulator.has_delays or point.unknowns.size > _MOST_UNKNOWNS:
+    if point.unknowns.size > _MOST_UNKNOWNS:
         yield from slowly(place, last)
         return
+    explicit, readings = ExplicitSteps(simulator, point, signal, swing, place.values), 1
     if start is None:
-        place = Place(0, 0.0, np.r_[point.states, simulator.algebra.after_step(point, first)])
-    explicit, readings = ExplicitSteps(simulator, point, signal, swing), 1
+        place = Place(0, 0.0, before.then(point.rest, 0, first).start)
     while place.reading < last:
         began, place = place.reading, (yield from explicit.follow(place))
         # Where they stall again and again, ever longer parts go without them.
         readings = 1 if place.reading - began > readings + _HOPEFUL else 2 * readings
+        if simulator.has_delays and before.past and place.reading < last:
+            explicit.past.copy_to(before.past)  # There is no way back.
+            readings = last
         place = yield from slowly(place, readings)
 
 
