@@ -172,9 +172,7 @@ def test_an_integrator_starts_at_its_operating_point(tmp_path):
     states = {"y": {"guess": 0.5, "rate": "u - 0.9 + 0.1*w"}}
     result = replayed(tmp_path, [0, 4, 8], [1, 1, 0], states=states)
     assert limit(result)["excess"] == pytest.approx(0.1)
-    assert any(
-        text.startswith("At the given point, the plant has no") for text in result["warnings"]
-    )
+    assert any(text.startswith("At the given point, no stable rest") for text in result["warnings"])
 
 
 def test_a_clock_runs_and_steady_stays_the_nominal_value(tmp_path):

@@ -22,6 +22,7 @@ from backoff_fw._study.rows import sheets_of
 
 _HOW_TO_READ = ("sheet", "time_column", "date_order", "decimal")
 _BAR = 20  # Characters.
+_MOST_NAMED = 10
 _TICKS = 4  # Dates that fit under a figure.
 _ROUNDING = 1e-9  # Of a range or a rate that these very readings gave.
 _LATE = 0.01  # Of the record: a column that starts so late, or ends so early, gets a warning.
@@ -81,8 +82,8 @@ def read_record(context: Context, path: Path) -> Record:
     if not columns:
         raise file_error(
             path,
-            f"has no column for any disturbance ({', '.join(names[:10])}). Name its heading, as in "
-            f'--set model.disturbances.{next(iter(keys))}.column="HEADING".',
+            f"has no column for any disturbance ({', '.join(names[:_MOST_NAMED])}). Name its "
+            f'heading, as in --set model.disturbances.{next(iter(keys))}.column="HEADING".',
         )
     time = reduce(np.union1d, (readings.time for readings in history.readings.values()))
     values = np.tile(disturbances.nominal, (time.size, 1))
@@ -118,9 +119,9 @@ def _warn(context: Context, record: Record) -> None:
         context.warn(note)
     if absent := [label for place, label in enumerate(labels) if place not in record.columns]:
         context.warn(
-            f"{history.path.name} has no column for {', '.join(absent[:10])}"
-            f"{', ...' * (len(absent) > 10)}. Each of those stays at its nominal value, and not "
-            "at its worst. The key `column` names a heading."
+            f"{history.path.name} has no column for {', '.join(absent[:_MOST_NAMED])}"
+            f"{' and others' * (len(absent) > _MOST_NAMED)}. Each of those stays at its nominal "
+            "value, and not at its worst. The key `column` names a heading."
         )
     for name, readings in history.readings.items():
         first, last = readings.time[[0, -1]]
@@ -155,7 +156,7 @@ def _column(context: Context, record: Record, place: int) -> dict[str, Any]:
     readings: Readings = record.history.readings[record.columns[place]]
     time, values = readings[:2]
     low, high, rate = box.lower[place], box.upper[place], box.max_rate[place]
-    has_range, slack = str(box.motion[place]) != "random", _ROUNDING * (high - low)
+    has_range, slack = box.motion[place] != "random", _ROUNDING * (high - low)
     is_outside = (values < low - slack) | (values > high + slack)
     is_too_fast = abs(np.diff(values)) > (1 + _ROUNDING) * rate * np.diff(time)
     return {

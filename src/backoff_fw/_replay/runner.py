@@ -158,9 +158,15 @@ def _answer(
         "record": data,
         "holds_against": holds_against(context),
         "maximize": layout.maximize,
+        "objective_unit": layout.objective_unit,
         "units": {u.name: u.unit for u in layout.decisions if u.unit},
         "trajectories": [*_drawn(passages), *data_trajectories(context, record, _MOST_DRAWN)],
     }
+    if layout.has_noise:
+        values["confidence"] = context.settings_as(BackoffSettings).confidence
+    best = passages["nominal"].point if "nominal" in passages else None
+    if main.point and best and not layout.worst_objective:
+        values["cost"] = max(layout.sense * (main.point.objective - best.objective), 0.0)
     if context.has("controller"):
         values["controller"] = {
             "kind": context.feedback.name,

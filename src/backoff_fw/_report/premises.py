@@ -12,6 +12,7 @@ _KINDS = {
     "backoff": "Back-off: the best operating point that keeps every limit under the disturbances",
     "min_time": "Minimum time: how soon any controller could recover from each event",
     "stability": "Stability of a predictive controller, also while its limits are active",
+    "replay": "Replay: what recorded disturbances would have done to the limits",
     "sweep": "Sweep: one study in several cases, ranked",
     "comparison": "Comparison: the same problems under several methods or solvers",
 }
@@ -54,7 +55,7 @@ def tables(result: Mapping[str, Any]) -> Iterator[Table]:
     if data := (cases[0] if cases else result).get("data"):
         yield _data(data)
     written = _model(result).get("constraints")
-    if result["kind"] == "backoff" and isinstance(written, Mapping):
+    if result["kind"] in ("backoff", "replay") and isinstance(written, Mapping):
         rows = [[name, _formula(text)] for name, text in written.items()]
         yield Table("Limits as the study states them", ["name", "what must hold"], rows)
 

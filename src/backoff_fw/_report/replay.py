@@ -28,6 +28,8 @@ def summarize(result: _Values) -> Summary:
     verdicts = [_verdict(name, point, unit) for name, point in points.items()]
     span = f"From {result['record']['first']} to {result['record']['last']}"
     later = [f"The {verdict}" for verdict in verdicts[1:]]
+    if confidence := result.get("confidence"):
+        later.append(f"The study allows {_percent(1 - confidence)} of the time at each limit.")
     return Summary(" ".join([f"{span}, the {verdicts[0]}", *later]), blocks)
 
 
@@ -48,7 +50,7 @@ def _verdict(name: str, point: _Values, unit: str) -> str:
         how = "was replayed only up to" if point["passed"] is None else "FAILED by"
         return f"{name} {how} {stop}"
     worst, others = broken[0], [limit["name"] for limit in broken[1:]]
-    also = ", ".join(others[:_MOST_NAMED]) + ", ..." * (len(others) > _MOST_NAMED)
+    also = ", ".join(others[:_MOST_NAMED]) + " and others" * (len(others) > _MOST_NAMED)
     return (
         f"{name} would have {'broken' if name == 'nominal optimum' else 'BROKEN'} {worst['name']} "
         f"by up to {_amount(worst['excess'], worst['unit'])}, for "
@@ -96,7 +98,8 @@ def _limits(name: str, point: _Values, unit: str) -> Table:
         for limit in point["constraints"]
     ]
     columns = ["limit", "set at", "at worst", "when", "time beyond", "share", "spells"]
-    return Table(f"Limits at the {name}, tightest first", columns, rows)
+    caption = "A spell is one unbroken stretch of time beyond the limit."
+    return Table(f"Limits at the {name}, tightest first", columns, rows, caption=caption)
 
 
 def _spells(name: str, point: _Values, unit: str) -> Table:
@@ -134,8 +137,12 @@ def _data(data: _Values) -> Table:
 
 
 def _notes(result: _Values) -> Iterator[Note]:
-    data = result["record"]
-    beyond = []
+    data, beyond = result["record"], []
+    if cost := result.get("cost"):
+        year = result.get("year")
+        yearly = f", or {_amount(year['cost'], year['unit'])} in a year" if year else ""
+        amount = _amount(cost, result.get("objective_unit", ""))
+        yield Note("Cost", f"{amount} against the nominal optimum{yearly}.")
     for w in data["disturbances"]:
         beyond += [f"{w['name']} leaves its range"] * bool(w["outside_range"])
         beyond += [f"{w['name']} moves faster than its max_rate"] * bool(w["beyond_rate"])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Generator, Iterator
 
 import numpy as np
@@ -15,6 +16,8 @@ from backoff_fw_direct.response import BreakdownError, Response, RunawayError
 from backoff_fw_direct.scipy_simulator import Scipy
 
 _PIECES_IN_A_STRETCH = 64
+# A long gap is cut into pieces of some horizons, or an oscillation would use up `max_steps`.
+_LONGEST_PIECE, _MOST_PIECES = 10, 100
 
 
 class ImplicitSteps:
@@ -51,13 +54,15 @@ class ImplicitSteps:
         """To the next reading, with a stop wherever a jump leaves a dead time."""
         time, levels = self._signal.time[reading:][:2], self._signal.values[reading:][:2]
         slope = (levels[1] - levels[0]) / (time[1] - time[0])
+        longest = max(_LONGEST_PIECE * self._first.scales.horizon, (time[1] - now) / _MOST_PIECES)
         while now < time[1]:
             level = levels[0] + slope * (now - time[0])
             last = evolve(self._response, disturbance=level, slope=0 * slope, began=now)
             self._response = (last if now else self._response).then(values, 0, level, slope)
-            arrival = self._response.next_arrival(time[1] - now)
-            yield (piece := self._piece(arrival or time[1] - now))
-            values, now = piece.values[-1], now + arrival if arrival else time[1]
+            left = time[1] - now
+            length = self._response.next_arrival(left) or left
+            yield (piece := self._piece(length := length / math.ceil(length / longest)))
+            values, now = piece.values[-1], now + length if length < left else time[1]
 
     def _piece(self, length: float) -> Piece:
         first_error = None

@@ -49,7 +49,7 @@ def snapped(view: Any, time: Any, step: Any) -> Any:
 
 
 class RecentPast:
-    """Each line gets a *shelf* for some `tries`: the entries that they can reach, and room for more.
+    """Each line gets a *shelf* for some `tries`: the entries that they can reach, and spare room.
 
     Before time zero, the signals are at their `level`.
     """

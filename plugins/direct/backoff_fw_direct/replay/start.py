@@ -30,8 +30,10 @@ def settled_under(simulator: OdeSimulator, point: OperatingPoint, first: Array) 
 
     pinned = layout.states.stack("pinned") > 0
     for kept in dict.fromkeys([tuple(pinned & moving(point.rest, nominal)), tuple(pinned)]):
-        values = _followed_rest(simulator, point, first, np.array(kept))
-        if values is not None and not moving(values, first)[~np.array(kept)].any():
+        if (root := _followed_rest(simulator, point, first, np.array(kept))) is None:
+            continue
+        values, imbalances = np.split(root, [point.rest.size])
+        if not (imbalances.size and moving(values, first)[~np.array(kept)].any()):
             at = values[:size], values[size:], algebra.hold(point, first)
             return None if growth_rate(algebra.poles(*at, sparse=True)) > 0 else values
     return None
@@ -40,7 +42,7 @@ def settled_under(simulator: OdeSimulator, point: OperatingPoint, first: Array) 
 def _followed_rest(
     simulator: OdeSimulator, point: OperatingPoint, first: Array, pinned: Mask
 ) -> Array | None:
-    """The steady state of a model whose decisions are the disturbances."""
+    """`SteadyStates.variables` of a model whose decisions are the disturbances."""
     own = simulator.model.layout
     states = own.states.with_nominal(point.states)
     layout = evolve(
@@ -54,5 +56,4 @@ def _followed_rest(
     given = s._replace(decisions=point.decisions, disturbances=s.decisions, rest=point.rest)
     values = Values(*simulator.model.equations(*given))
     steady = ExplicitModel(layout, s.equations(**values._asdict())).steady_states
-    root = steady.roots.follow(steady.variables_of(point), own.disturbances.nominal, first)
-    return None if root is None else root[: point.rest.size]
+    return steady.roots.follow(steady.variables_of(point), own.disturbances.nominal, first)

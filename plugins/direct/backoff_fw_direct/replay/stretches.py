@@ -28,8 +28,8 @@ def stretches(
     swing = simulator.swing if point.states.size else np.where(point.rest, abs(point.rest), 1)
     if (start := settled_under(simulator, point, first)) is None:
         simulator.context.warn(
-            "the plant has no stable rest under the first readings, as with an integrator. So it "
-            "starts at its operating point, and meets them as a step."
+            "no stable rest was found under the first readings, as with an integrator. So the "
+            "plant starts at its operating point, and meets them as a step."
         )
     place = Place(0, 0.0, point.rest if start is None else start)
     if point.states.size:
