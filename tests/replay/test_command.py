@@ -82,6 +82,22 @@ def test_a_study_without_a_safe_point_does_not_pass(tmp_path):
     assert result.status == "infeasible" and "Nothing was replayed" in result._repr_html_()
 
 
+def test_a_random_disturbance_has_no_range_and_its_share_is_named(tmp_path):
+    noise = {"w": {"nominal": 0, "motion": "random", "std": 0.1, "correlation_time": 1}}
+    study = ode_study(study={"confidence": 0.9}, disturbances=noise)
+    result = backoff_fw.replay(study, write(tmp_path, [0, 1], w=[0, 1]), {"u": 0.5})
+    assert result["record"]["disturbances"][0]["outside_range"] is None
+    assert result["cost"] == pytest.approx(0.5) and "allows 10 %" in result._repr_html_()
+
+
+def test_an_ambiguous_date_names_the_key_that_settles_it(tmp_path):
+    (data := tmp_path / "w.csv").write_text("time,w\n03/04/2025 10:00,0\n03/04/2025 11:00,1\n")
+    with pytest.raises(StudyError, match=r"model\.disturbances\.w\.date_order"):
+        backoff_fw.replay(ode_study(**STATIC), data, {"u": 0})
+    study = ode_study(**STATIC, disturbances={"w": W | {"date_order": "dmy", "sheet": "other"}})
+    assert backoff_fw.replay(study, data, {"u": 0})["record"]["last"] == "2025-04-03 11:00:00"
+
+
 def test_integers_and_an_uncertainty_set(tmp_path):
     study = ode_study(
         **STATIC | {"constraints": {"limit": "u + w + x <= 3.5"}},

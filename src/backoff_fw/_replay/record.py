@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from attrs import frozen
+from attrs import evolve, frozen
 
 from backoff_fw._arrays import Array
 from backoff_fw._data.history import History, Readings, read_history
@@ -70,14 +70,18 @@ def read_record(context: Context, path: Path) -> Record:
                 message = f"needs {span.stop - span.start} names, one for each element."
                 raise StudyError.at(f"model.disturbances.{name}.column", message)
             names[span], written = own, written | {*own}
-    history = read_history(
-        path,
-        list(dict.fromkeys(names)),
-        _shared(keys, path),
-        context.model.layout.time_unit,
-        optional=set(names) - written,
-        progress=lambda share: show_share(context, "Reading the data", share),
-    )
+    try:
+        history = read_history(
+            path,
+            list(dict.fromkeys(names)),
+            _shared(keys, path),
+            context.model.layout.time_unit,
+            optional=set(names) - written,
+            progress=lambda share: show_share(context, "Reading the data", share),
+        )
+    except StudyError as error:
+        full = {key: f"model.disturbances.{next(iter(keys))}.{key}" for key in _HOW_TO_READ}
+        raise StudyError(*(evolve(m, key=full.get(m.key, m.key)) for m in error.mistakes)) from None
     columns = {place: name for place, name in enumerate(names) if name in history.readings}
     if not columns:
         raise file_error(

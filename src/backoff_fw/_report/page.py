@@ -68,6 +68,7 @@ def _render(template: str, result: Mapping[str, Any], **values: Any) -> str:
     environment.tests["wide"] = _is_wide
     environment.tests["table"] = lambda block: isinstance(block, Table)
     status = _STATUS_WORDS.get(result["status"], result["status"])
+    status = "did not pass" if result.get("passed") is False else status
     html = environment.get_template(template).render(result=result, status=status, **values)
     return html.encode(errors="replace").decode()  # JSON can hold half a surrogate pair.
 

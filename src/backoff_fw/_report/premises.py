@@ -49,7 +49,7 @@ def opening(result: Mapping[str, Any]) -> list[str]:
 def tables(result: Mapping[str, Any]) -> Iterator[Table]:
     cases = [case["result"] for case in result["cases"]] if result["kind"] == "sweep" else [result]
     cases = [case for case in cases if case.get("disturbances")]
-    if cases:
+    if cases and result["kind"] != "replay":  # That sets the ranges beside its data.
         is_shared = all(case["disturbances"] == cases[0]["disturbances"] for case in cases)
         yield _disturbances(cases[0], "Disturbances" + " of the first case" * (not is_shared))
     if data := (cases[0] if cases else result).get("data"):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from datetime import date
 from typing import Any
 
 from backoff_fw._summary import Chart, Note, Series, Summary, Table, show
@@ -11,6 +12,7 @@ POINT_NAMES = {"study": "back-off point", "result": "saved point", "given": "giv
 
 _Values = Mapping[str, Any]
 _SPELLS_IN_BRIEF, _MOST_NAMED = 5, 3
+_DAY, _MANY_DAYS = len("2025-03-03"), 14  # On an axis of so many, the time of day says nothing.
 _CLAIMS = {"step": "one step", "constant": "a value that never changes"}
 
 
@@ -166,12 +168,20 @@ def _notes(result: _Values) -> Iterator[Note]:
     )
 
 
+def _ticks(data: _Values) -> dict[str, float]:
+    length = None
+    if data["has_dates"]:
+        first, last = (date.fromisoformat(data[end][:_DAY]) for end in ("first", "last"))
+        length = _DAY if (last - first).days >= _MANY_DAYS else None
+    return {entry["date"][:length]: entry["time"] for entry in data["dates"]}
+
+
 def charts(result: _Values) -> list[Chart]:
     if not result.get("backoff"):
         return []
     data, paths = result["record"], result["trajectories"]
     axis = "" if data["has_dates"] else _labelled("time", result.get("time_unit"))
-    dates = {entry["date"]: entry["time"] for entry in data["dates"]}
+    dates = _ticks(data)
     names = {"nominal": "nominal optimum", "backoff": POINT_NAMES[result["source"]]}
     limits = {c["name"]: c for point in _points(result).values() for c in point["constraints"]}
     figures = []
@@ -182,7 +192,7 @@ def charts(result: _Values) -> list[Chart]:
                 f"{name} over the record",
                 axis,
                 _labelled("excess" if limit["limit"] is None else name, limit["unit"]),
-                [Series(names[p["point"]], p["time"], p["series"][name]) for p in own],
+                [Series(names[p["point"]], p["time"], p["series"][name]) for p in own[::-1]],
                 y_marks={"limit": limit["limit"] or 0.0},
                 x_names=dates,
                 caption="The lowest and the highest value in each short span, so no peak is lost.",
