@@ -34,7 +34,7 @@ _SEGMENTS_IN_A_STRETCH = 256
 _AT_REST = 1e-8  # Of a swing: far less than a limit may be passed by.
 _SAME_TIME = 1e-6  # Of a sample.
 _MOST_PARTS, _PARTS_FOR_A_READING = 60, 4  # Of a sample, where dead times need equal parts.
-_FINE_HISTORY = 4  # `Integration.parts`, for an error below 1e-4 of a signal's swing.
+_FINE_HISTORY = 4  # Parts of a sample in all, for an error below 1e-4 of a signal's swing.
 _UNSEEN = 1e-3  # Of the range of a disturbance's readings.
 
 
@@ -133,7 +133,8 @@ class _Ramps:
         model = _with_ramps(loop.context.model, self.grid or period, bool(self._parts))
         self._plant = SampledPlant(model, self.grid or period)
         self._point = evolve(point, states=np.append(point.states, 0))
-        self._integration = loop.integration("precise", _FINE_HISTORY if self._parts else 1)
+        finer = math.ceil(_FINE_HISTORY / self._parts) if self._parts else 1
+        self._integration = loop.integration("precise", finer)
         rest = np.hstack([np.zeros((1, self._line.size)), self._plant.at_rest(self._point)])
         self.process = Process(self._step, rest, loop.process("precise", 1).outputs)
 
