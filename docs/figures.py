@@ -161,7 +161,7 @@ def report():
         path = Path(folder) / "report.html"
         backoff_fw.run(study_on("tutorial.md")).write_report(path)
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(viewport={"width": 900, "height": 1370})
+        page = browser.new_page(viewport={"width": 900, "height": 1500})
         page.goto(path.as_uri())
         return io.BytesIO(page.screenshot())
 

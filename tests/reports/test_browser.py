@@ -86,4 +86,7 @@ def test_a_report_opens_offline_with_users_text_as_text(kind, browser, tmp_path)
         page.set_viewport_size({"width": width, "height": 700})
         assert page.evaluate("document.documentElement.scrollWidth") <= width
         assert page.locator("h1").bounding_box()["y"] < 200
+    # On a phone, no column of a table is out of sight.
+    hidden = "all => all.map(table => table.scrollWidth - table.clientWidth)"
+    assert not any(page.locator(".scroll").evaluate_all(hidden))
     page.close()

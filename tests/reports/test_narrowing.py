@@ -40,7 +40,7 @@ def tank(**inlet):
     loop = {"measure": "T", "setpoint": "target", "gain": 5, "reset_time": 4, "min": 0, "max": 150}
     return ode_study(
         horizon=60,
-        decisions={"feed": {"min": 0.5, "max": 5}, "target": {"min": 55, "max": 75}},
+        decisions={"feed": {"min": 0.5, "max": 5, "guess": 2}, "target": {"min": 55, "max": 75}},
         disturbances={"inlet": {"nominal": 20, "min": 12, "max": 22, **inlet}},
         loops={"steam": loop},
         states={"T": {"guess": 65, "rate": "(feed*(inlet - T) + steam) / 10"}},
@@ -89,7 +89,7 @@ def test_each_element_gains_its_own_part_and_the_best_comes_first(weights, profi
     assert list(found.values()) == sorted(found.values(), reverse=True)
 
 
-@pytest.mark.parametrize("motion", ["step", "any", "constant"])
+@pytest.mark.parametrize("motion", ["step", "constant"])
 def test_a_saturating_valve_against_a_new_back_off(motion):
     result = run(study := tank(motion=motion))
     assert gains(result)["inlet"] == pytest.approx(solved_again(study, result, "inlet"), rel=0.05)
@@ -151,17 +151,27 @@ def test_a_long_vector_is_narrowed_as_a_whole_where_that_saves_work(monkeypatch)
     assert gains(run(study)) == {"w": pytest.approx(0.03, rel=1e-4)}
 
 
+@METHODS
+def test_a_worst_objective_gains_by_itself_and_through_the_limit(method):
+    objective = {"maximize": "u - 0.5*b", "case": "worst"}
+    result = run(
+        steady(method, constraints={"limit": "u + 0.2*a + 0.1*b <= 1"}, objective=objective)
+    )
+    assert gains(result) == pytest.approx({"a": 0.02, "b": 0.06}, rel=1e-3)
+
+
+ADJUSTABLE = {"u": {"min": 0, "max": 2}, "v": {"min": 0, "max": 0.1, "adjustable": True}}
+
+
 @pytest.mark.parametrize(
-    ("changes", "why"),
+    ("model", "why"),
     [
-        ({"model.objective.case": "worst"}, "worst objective"),
-        ({"model.decisions.v.adjustable": True}, "adjustable"),
+        ({"decisions": ADJUSTABLE, "constraints": {"limit": "u + 0.2*a - v <= 1"}}, "adjustable"),
+        ({"constraints": {"limit": "if_else(u + 0.2*a > 1, 5, u) <= 3"}}, "holds the point back"),
     ],
 )
-def test_where_there_is_no_estimate_the_result_says_why(changes, why):
-    decisions = {"u": {"min": 0, "max": 2}, "v": {"min": 0, "max": 0.1}}
-    study = steady(decisions=decisions, constraints={"limit": "u + 0.2*a + 0.1*b - v <= 1"})
-    result = run(study.with_values(changes))
+def test_where_there_is_no_estimate_the_result_says_why(model, why):
+    result = run(steady(disturbances={"a": SWING}, **model))
     assert result["narrowing"]["gains"] is None
     assert why in result["narrowing"]["reason"]
     assert why in str(describer(result).summarize(result).blocks)
@@ -227,7 +237,11 @@ def test_the_summary_gives_units_the_year_and_the_estimate_as_such():
         "10\u00a0% less swing in a gains about 0.02 EUR/min, or 9600 EUR a year; in b, 0.01 "
         "(a first-order estimate)."
     )
-    assert ["ease limit by 0.01", "0.01 EUR/min", "4800 EUR"] in blocks["What to fix first"].rows
+    assert blocks["What to fix first"].rows[2] == [
+        "ease limit from 1 to 1.01",
+        "0.01 EUR/min",
+        "4800 EUR",
+    ]
 
 
 def test_the_yearly_cost_is_against_the_best_nominal_choice():

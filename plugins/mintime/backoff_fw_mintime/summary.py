@@ -9,6 +9,13 @@ from backoff_fw.api import Chart, Note, Series, Summary, Table, show
 
 _CHARTED_EVENTS = 4  # Two charts each are as many as a reader takes in.
 _OVERHANG = 1.1  # A chart goes a little past the end, to show that the last inputs are held.
+_EVENTS = (
+    "An event is a step in the set points or in a disturbance. The plant has recovered once its "
+    "outputs are on target and it is at rest. The limit that holds it back is the one to ease."
+)
+_TIMES = (
+    " An event is detected when a measurement first shows it, and identified once no other fits."
+)
 _MEANWHILE = {
     "minimax": "plans for all that fit",
     "worst_guess": "acts on the slowest that fits",
@@ -29,7 +36,8 @@ def summarize(result: Mapping[str, Any]) -> Summary:
     columns = ["event", "recovered", *["detected", "identified"] * timed]
     rows = [[*(_cell(event, key) for key in keys), _held_back(event)] for event in ranked]
     title = "Events, slowest first" + (f" (times in {unit})" if unit else "")
-    blocks: list[Table | Note] = [Table(title, [*columns, "held back by"], rows)]
+    meaning = _EVENTS + _TIMES * timed
+    blocks: list[Table | Note] = [Table(title, [*columns, "held back by"], rows, caption=meaning)]
     worst = events[result.get("worst_event", 0)]
     if reasons := [
         [e["name"], e["message"]] for e in ranked if e.get("message") and e is not worst

@@ -17,15 +17,15 @@ _HEADLINES = {
     "unstable": "Unstable.",
 }
 _SETS = (
-    "An active set is a combination of limits on which the controller's plan lies. While it lasts, "
-    "the loop is linear. Its radius is the size of the loop's largest pole: below 1 an upset dies "
+    "An active set is a combination of limits on which the controller's plan lies, where (k+5) is "
+    "five samples ahead. Its radius is the size of the loop's largest pole: below 1 an upset dies "
     "away, at 1 it stays, and above 1 it grows. Mu is the structured singular value: above 1, some "
     "gain errors within their ranges make the loop unstable. It lies between the two figures "
     "given. A witness is a simulation in which the loop fails."
 )
 _CHANGES = (
     "Each is one change of the controller's tuning. The infeasible share is that of the starts "
-    "(steps, with the steady inputs before them) from which no plan keeps the limits."
+    "at which no plan keeps the limits."
 )
 _WORSE = {"at_risk": 1, "unstable": 2}
 
@@ -49,6 +49,7 @@ def summarize(result: Mapping[str, Any]) -> Summary:
         blocks.append(Note("Remedy", _remedy(changes, bool(faulty_sets(sets)))))
     if sets:
         blocks.append(_table(sets))
+    blocks.append(_starts(result))
     if changes:
         rows = [
             (
@@ -62,6 +63,19 @@ def summarize(result: Mapping[str, Any]) -> Summary:
         columns = ("change", "removes it", "verdict", "infeasible share")
         blocks.append(Table("Changes tried", columns, rows, brief=3, caption=_CHANGES))
     return Summary(headline, blocks)
+
+
+def _starts(result: Mapping[str, Any]) -> Table:
+    """For a report alone, whose reader has not seen the study."""
+    study = ((result.get("provenance") or {}).get("study") or {}).get("study", {})
+    start = "any steady value within their limits" if study.get("start") == "steady" else "zero"
+    rows = [("steps on the outputs, either way, up to", show(study.get("disturbance")))]
+    caption = (
+        "A start is one such step, with the inputs before it. At each sample the controller plans "
+        "its moves by a quadratic programme (QP), which fails if no plan keeps the limits."
+    )
+    rows = [*rows, ("inputs before the step", start)] * ("disturbance" in study)
+    return Table("The starts that were judged", ("what", "how far"), rows, brief=0, caption=caption)
 
 
 def limits(active: Sequence[str]) -> str:

@@ -62,7 +62,13 @@ def loop_outputs(
 
 
 def _loops(layout: Layout) -> list[PidLoop]:
-    return [loop for loop in layout.loops if loop.in_time is not None]
+    """A model that was derived from another may hold loops in the variables of that."""
+    sizes = [guess.size for guess in layout.guesses]
+    return [
+        loop
+        for loop in layout.loops
+        if loop.in_time is not None and list(map(loop.in_time.numel_in, range(len(sizes)))) == sizes
+    ]
 
 
 def _labels(loop: PidLoop) -> list[str]:
@@ -116,7 +122,7 @@ def _curve(name: str, time: Sequence[float], values: Sequence[float], kind: str)
 
 def _caption(kind: str, shown: int, count: int) -> str:
     return (
-        "An output that lies on a limit can do no more."
+        "Where a curve lies on its highest or lowest value, the control has run out of room."
         + " An input is zero at the operating point." * (kind == "input")
         + f" Only {shown} of {count} are drawn." * (shown < count)
     )

@@ -1,4 +1,4 @@
-"""What to fix first, and amounts by the year, in words and figures."""
+"""What to fix first, and amounts by the year, in words."""
 
 from __future__ import annotations
 
@@ -33,10 +33,16 @@ def blocks(
         return
     share, gains = f"{100 * narrowing['share']:g}\u00a0%", narrowing["gains"] or []
     changes = [(f"narrow {entry['disturbance']} by {share}", entry["gain"]) for entry in gains]
-    for entry in (entry for entry in limits if entry["price"]):
+    priced = [entry for entry in limits if entry["price"]]
+    for entry in sorted(priced, key=lambda entry: -entry["price"] * entry["scale"]):
         step = EASING * entry["scale"]
-        size = f"{show(step, 3)} {entry['unit']}".strip()
-        changes.append((f"ease {entry['name']} by {size}", entry["price"] * step))
+        how = f"by {show(step, 3)}"
+        if entry["limit"] is not None:
+            eased = entry["limit"] + (step if entry["is_upper"] else -step)
+            how = f"from {show(entry['limit'])} to {show(eased, 4)}"
+        changes.append(
+            (f"ease {entry['name']} {how} {entry['unit']}".strip(), entry["price"] * step)
+        )
     if narrowing["reason"]:
         yield Note("Fix first", f"No disturbance was ranked, as {narrowing['reason']}.")
     elif any(entry["gain"] for entry in gains):
@@ -44,7 +50,7 @@ def blocks(
     elif gains and any(gain for _, gain in changes):
         yield Note("Fix first", "To first order, narrowing no single disturbance gains anything.")
     if any(gain for _, gain in changes):
-        yield _table(result, sorted(changes, key=lambda change: -change[1]))
+        yield _table(result, changes)
 
 
 def _best(result: Mapping[str, Any], gains: Sequence[Mapping[str, Any]], share: str) -> str:

@@ -52,6 +52,7 @@ class BackoffMethod(Method):
 
     def check(self) -> None:
         context = self.context
+        year_of(context)  # Warns before any work, if the objective's unit gives no year.
         if self._noisy:
             if found := list(self._noisy.mistakes()):
                 raise StudyError(*found)
@@ -66,7 +67,6 @@ class BackoffMethod(Method):
         mistakes += motion_mistakes(context)
         if mistakes:
             raise StudyError(*mistakes)
-        year_of(context)  # Warns before any work, if the objective's unit gives no year.
         if has_surrogate(context):
             context.approximator.check_model()
 

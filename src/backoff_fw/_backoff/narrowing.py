@@ -1,7 +1,7 @@
 """What to fix first: the objective gained by narrowing each disturbance, to first order.
 
 It is the price of each binding peak times how far that peak falls (the envelope theorem). Where
-peaks tie and their prices are not unique, it is the least such sum (Gauvin and Dubeau, 1982).
+peaks tie and their prices are not unique, it is the least such sum.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from backoff_fw._arrays import Array, Mask, distinct, or_one
+from backoff_fw._arrays import Array, Mask, distinct, finite, or_one
 from backoff_fw._backoff.other_motions import has_transients
 from backoff_fw._backoff.result_keys import true_simulator
 from backoff_fw._backoff.verification import Verification
@@ -22,13 +22,15 @@ from backoff_fw._plugins.disturbances import Signal
 from backoff_fw._plugins.records import Candidate, HeldPeak, Trajectory
 
 SHARE = 0.1  # Small enough for prices to hold, and large against a rough simulation's error.
-FREE = 1e-6  # Of the objective: a cost of safety that is only the optimizer's aim inside a limit.
+_FREE = 1e-6  # Of the objective: a cost of safety that is only the optimizer's aim inside a limit.
 _LEAST_BUDGET = 64  # Simulations. More are allowed only where the verification took more.
-_RIVALS = 2  # Scenarios that nearly tie and are tried too, for each limit and disturbance.
+# Scenarios that nearly tie are simulated too: so many, for so many limits, for each disturbance.
+_RIVALS, _CONTESTED = 2, 2
 _APART = 1.2  # The ratio of two times at which one response has different peaks.
 _ALIKE = 0.8  # Peaks of one limit whose falls are within this ratio stand for one worst case.
 _PARALLEL = 1e-3  # Gradients that differ by less are the same, but for their errors.
 _AT_REST = 1e-5  # Of a limit: a peak that is no higher is the excess at rest.
+_AT_A_BOUND = 1e-6  # Of a natural step: a decision that is no further from it stays there.
 _NOISE = 5e-4  # Of the cost of safety: the error of rough simulations.
 
 
@@ -67,12 +69,10 @@ def _gains(
 ) -> dict[str, float]:
     layout, point = context.model.layout, check.point
     assert point is not None
-    if cost <= FREE * abs(point.objective) or not context.box.free.size:
+    if cost <= _FREE * abs(point.objective) or not context.box.free.size:
         return dict.fromkeys(_groups(context, np.inf), 0.0)
     if layout.has_recourse:
         raise _NoEstimate("the adjustable decisions would have to be set anew for each case")
-    if layout.worst_objective:
-        raise _NoEstimate("the prices do not tell how the worst objective itself would change")
     held = _held_peaks(candidate, check)
     if not any(peak.price for peak in held):
         raise _NoEstimate("no limit with a price holds the point back")
@@ -91,6 +91,8 @@ def _held_peaks(candidate: Candidate, check: Verification) -> Sequence[HeldPeak]
     """Of an optimizer that gives only prices, each limit's worst case."""
     if candidate.prices is None:
         raise _NoEstimate("the optimizer gave no prices")
+    if not len(check.worst_cases) == check.scales.size == candidate.prices.size:
+        raise _NoEstimate("the verification gave no worst cases")
     return candidate.held_peaks or [
         HeldPeak(row, case, price, np.zeros(0))
         for row, (case, price) in enumerate(zip(check.worst_cases, candidate.prices, strict=True))
@@ -126,6 +128,7 @@ class _Falls:
         if self._box.uncertainty:
             self._is_scaled |= self._box.uncertainty.reads.any(axis=0)
         self._peaks: dict[bytes, Array] = {}
+        self._tried = np.reshape([peaks for _, peaks in check.tried], (-1, check.scales.size))
 
     def under(self, groups: list[Mask]) -> Array:
         """A row for each group of disturbances that is narrowed, and a column for each peak."""
@@ -136,19 +139,22 @@ class _Falls:
         ]
         self._simulate(scenario for row in scenarios for scenario in row)
         values = np.array([list(map(self._value, self._held, row)) for row in scenarios])
-        falls = np.maximum(values[0] - values[1:], 0)
+        falls = np.maximum(finite(values[0] - values[1:]), 0)
         rows = np.array([peak.constraint for peak in self._held])
         point, nominal = self._point, self._box.nominal
         at_rest = self._simulator.algebra.excess(point, nominal, point.states, point.unknowns)
         is_hidden = values[1:] < (at_rest + _AT_REST * self._check.scales)[rows]
-        contested = []
+        prices, contested = np.array([peak.price for peak in self._held]), []
         for group, fall, hidden in zip(groups, falls, is_hidden, strict=True):
             for place in np.flatnonzero(hidden).tolist():
                 fall[place] = self._rise(self._held[place], group, values[0, place])
-            for row in np.setdiff1d(rows, rows[hidden]).tolist():
+            dearest = np.argsort(-np.bincount(rows, prices * fall))
+            for place, row in enumerate(dearest[np.isin(dearest, rows)].tolist()):
                 own = fall[rows == row]
-                if own.min() > _ALIKE * own.max():  # Or else the prices already share it out.
-                    contested.append((fall, row, *self._rivals(row, group, own.max())))
+                # Where the falls differ, the prices already share the gain out.
+                if own.min() > _ALIKE * own.max() and not hidden[rows == row].any():
+                    most = _RIVALS * (place < _CONTESTED)
+                    contested.append((fall, row, *self._rivals(row, group, own.max(), most)))
         self._simulate(rival for *_, rivals in contested for rival in rivals)
         for fall, row, floor, rivals in contested:
             highest = max([floor, *(self._peaks[rival.tobytes()][row] for rival in rivals)])
@@ -197,7 +203,7 @@ class _Falls:
         span = (before.max(initial=-np.inf) + time) / 2, (after.min(initial=np.inf) + time) / 2
         return _highest_between(self._simulator.respond(self._point, scenario), row, *span)
 
-    def _rivals(self, row: int, group: Mask, fall: float) -> tuple[float, list[Array]]:
+    def _rivals(self, row: int, group: Mask, fall: float, most: int) -> tuple[float, list[Array]]:
         """Of the verification's scenarios that may then be the worst: the highest peak of those
         that stay as they are, and the first few that use the group in another way, narrowed."""
 
@@ -206,13 +212,14 @@ class _Falls:
 
         own = (peak.case.disturbance for peak in self._held if peak.constraint == row)
         seen, rivals = {use(self._narrowed(scenario, group)) for scenario in own}, list[Array]()
-        floor = self._check.worst_cases[row].excess - fall
-        higher = [(peaks[row], one) for one, peaks in self._check.tried if peaks[row] > floor]
-        for peak, scenario in sorted(higher, key=lambda pair: -pair[0]):
+        peaks = self._tried[:, row]
+        higher = np.flatnonzero(peaks > self._check.worst_cases[row].excess - fall)
+        for place in higher[np.argsort(-peaks[higher], kind="stable")].tolist():
+            scenario = self._check.tried[place][0]
             narrow = self._narrowed(scenario, group)
             if np.array_equal(narrow, self._narrowed(scenario, np.zeros_like(group))):
-                return peak, rivals
-            if len(rivals) < _RIVALS and use(narrow) not in seen:
+                return peaks[place], rivals
+            if len(rivals) < most and use(narrow) not in seen:
                 seen.add(use(narrow))
                 rivals.append(narrow)
         return -np.inf, rivals
@@ -236,8 +243,8 @@ def _priced(
     if len(held) == 1 or held[0].gradient.size != at.size:
         return float(prices @ falls)
     steps = ranges.natural_steps(at)
-    is_free = np.minimum(at - ranges.lower, ranges.upper - at) > FREE * steps
-    gradients = np.array([peak.gradient for peak in held]) * steps * is_free
+    is_free = np.minimum(at - ranges.lower, ranges.upper - at) > _AT_A_BOUND * steps
+    gradients = finite(np.array([peak.gradient for peak in held])) * steps * is_free
     sizes = or_one(np.linalg.norm(gradients, axis=1))
     left, singular, _ = np.linalg.svd(gradients / sizes[:, None], full_matrices=False)
     basis = left[:, singular > _PARALLEL].T

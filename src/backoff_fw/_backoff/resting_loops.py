@@ -77,4 +77,5 @@ def loop_table(result: Mapping[str, Any]) -> Table:
     for name, loop in ((result.get("backoff") or {}).get("loops") or {}).items():
         figures = [show(loop[key], 5) for key in ("output", "measure", "setpoint")]
         rows.append([f"{name} ({units[name]})" if name in units else name, *figures])
-    return Table("Loops at rest", ["loop", "output", "measure", "set point"], rows)
+    caption = "Before any disturbance. A loop is named after its output, and has the unit of that."
+    return Table("Loops at rest", ["loop", "output", "measure", "set point"], rows, caption=caption)

@@ -29,10 +29,12 @@ _LIMITS = (
     "broken. A limit with none left is binding. Its price is the objective gained for each unit "
     "by which its bound is eased."
 )
-_NOMINAL = (
-    "The nominal optimum is the best point if no disturbance ever came. The cost of safety is the "
-    "objective that is given up against it."
-)
+_POINTS = {
+    "at the flexibility index": "The flexibility index is the largest multiple of the "
+    "disturbances' ranges that any point was found to bear.",
+    "nominal optimum": "The nominal optimum is the best point if no disturbance ever came.",
+}
+_COST = "The cost of safety is the objective that is given up against it."
 
 
 def summarize(result: Mapping[str, Any]) -> Summary:
@@ -170,6 +172,8 @@ def _decisions(result: Mapping[str, Any]) -> Table:
         "at the flexibility index": result.get("flexibility_decisions"),
         "nominal optimum": (result.get("nominal") or {}).get("decisions"),
     }
+    if points.get(own) == points["at the flexibility index"]:
+        del points["at the flexibility index"]
     columns = {title: values for title, values in points.items() if values}
     units = result.get("units", {})
     rows = [
@@ -177,7 +181,10 @@ def _decisions(result: Mapping[str, Any]) -> Table:
         + [show(v[name], 5 if isinstance(v[name], list) else 7) for v in columns.values()]
         for name in next(iter(columns.values()), ())
     ]
-    caption = _NOMINAL * ("nominal optimum" in columns)
+    if "safe" in result and (objective := (result.get("backoff") or {}).get("objective")):
+        rows.append(["objective", amount(result, objective, 7), *[None] * (len(columns) - 1)])
+    meanings = [text for title, text in _POINTS.items() if title in columns]
+    caption = " ".join([*meanings, *[_COST] * (result.get("cost") is not None)])
     return Table("Operating point", ["decision", *columns], rows, caption=caption)
 
 

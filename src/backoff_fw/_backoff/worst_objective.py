@@ -16,6 +16,7 @@ from attrs import evolve
 
 from backoff_fw._arrays import Array, or_one
 from backoff_fw._backoff.fixed_design import with_fixed_design, with_fixed_point
+from backoff_fw._backoff.narrowing import narrowing_values
 from backoff_fw._backoff.nominal import nominal_optimum
 from backoff_fw._backoff.outer_loop import verify_decisions
 from backoff_fw._backoff.recourse.verification import verify_recourse
@@ -45,6 +46,11 @@ def find_best_worst_case(context: Context, start: Array, find: Find) -> Found:
     epigraph = _Epigraph(context, start)
     own = context.with_model(epigraph.model)
     candidate, check = find(own, np.append(start, 1))
+    if candidate.status == "solved" and check and check.point:
+        # Only here has the bound a price. The start is the nominal optimum, or stands for it.
+        cost = abs(check.point.objective - epigraph.objective_at_start)
+        narrowing = narrowing_values(own, candidate, check, cost)
+        candidate = evolve(candidate, details={**candidate.details, "narrowing": narrowing})
     if check and check.passed and context.model.layout.has_recourse:
         check = _best_at_rest(context, own, check)
     check = check and epigraph.own_check(check)
@@ -143,6 +149,7 @@ class _Epigraph:
         """A bad value of the objective, and a natural step in it: the bound's origin and unit."""
         plant, box, steady = self._plant, context.box, self._source.steady_states
         point = steady.at(steady.balanced(start))
+        self.objective_at_start = point.objective
         samples = box.latin_hypercube(context.rng("objective"), _SAMPLES)
         follow = partial(plant.follow, plant.at_rest(point))
         settled = filter(None, (follow(Algebra.hold(point, w)) for w in samples))

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _MOST_FIGURES = 30  # More make a page slow to draw and to read.
 _PHONE, _LEAST_COLUMN, _GUTTER = 46, 7, 2  # In characters of a table's font.
+_MOST_LINES = 3  # That a cell is wrapped to.
 _STATUS_WORDS = {"limit": "stopped early"}
 
 
@@ -65,10 +66,11 @@ def _render(template: str, result: Mapping[str, Any], **values: Any) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"show": show, "numeric_columns": _numeric_columns}
-    environment.tests["wide"] = _is_wide
+    environment.tests |= {"wide": _is_wide, "figure": _is_figure}
     environment.tests["table"] = lambda block: isinstance(block, Table)
     status = _STATUS_WORDS.get(result["status"], result["status"])
     status = "did not pass" if result.get("passed") is False else status
+    status = "not safe" if result.get("safe") is False else status
     html = environment.get_template(template).render(result=result, status=status, **values)
     return html.encode(errors="replace").decode()  # JSON can hold half a surrogate pair.
 
@@ -76,9 +78,17 @@ def _render(template: str, result: Mapping[str, Any], **values: Any) -> str:
 def _is_wide(table: Table) -> bool:
     """Whether its columns would not fit a phone, even with their text wrapped."""
     columns = zip(table.columns, *table.rows, strict=False)
-    words = ([word for cell in column for word in show(cell).split(" ")] for column in columns)
-    longest = [max(_LEAST_COLUMN, *map(len, column)) for column in words]
-    return sum(longest) + _GUTTER * len(longest) > _PHONE
+    return sum(max(_least_width(show(c)) for c in column) + _GUTTER for column in columns) > _PHONE
+
+
+def _is_figure(text: str) -> bool:
+    """A number with its unit, which must stay on one line."""
+    return bool(re.fullmatch(r"([<>]= )?-?\d[\d.e+\u00a0-]*( \S{1,12})?", text))
+
+
+def _least_width(text: str) -> int:
+    words = [text] if _is_figure(text) else text.split(" ")
+    return max(_LEAST_COLUMN, len(text) // _MOST_LINES, *map(len, words))
 
 
 def _numeric_columns(table: Table) -> set[int]:

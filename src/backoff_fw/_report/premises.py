@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from itertools import groupby
 from typing import Any
 
+from backoff_fw._study.study import dotted_items
 from backoff_fw._summary import Table, show
 
 _KINDS = {
@@ -24,6 +25,7 @@ _MOTIONS = {
     "constant": "unknown, but constant",
     "random": "random",
 }
+_ENDS = {"min": "at least", "max": "at most", "max_move": "a move in one sample of at most"}
 _LONGEST_FORMULA = 200  # A longer one is left to the study at the report's foot.
 
 
@@ -33,6 +35,8 @@ def opening(result: Mapping[str, Any]) -> list[str]:
     question = _VERIFY if "safe" in result else _KINDS.get(result["kind"])
     if result.get("maximize", False) is None and "safe" not in result:
         question = _FLEXIBILITY
+    if question and "confidence" in result:
+        question += ", not always but for a share of the time"
     made = [
         f"on {provenance['date'][:16].replace('T', ' at ')} UTC" if "date" in provenance else "",
         f"by backoff-fw {v}" if (v := provenance.get("versions", {}).get("backoff-fw")) else "",
@@ -47,21 +51,43 @@ def opening(result: Mapping[str, Any]) -> list[str]:
 
 
 def tables(result: Mapping[str, Any]) -> Iterator[Table]:
-    cases = [case["result"] for case in result["cases"]] if result["kind"] == "sweep" else [result]
-    cases = [case for case in cases if case.get("disturbances")]
-    if cases and result["kind"] != "replay":  # That sets the ranges beside its data.
-        is_shared = all(case["disturbances"] == cases[0]["disturbances"] for case in cases)
-        yield _disturbances(cases[0], "Disturbances" + " of the first case" * (not is_shared))
-    if data := (cases[0] if cases else result).get("data"):
-        yield _data(data)
-    written = _model(result).get("constraints")
-    if result["kind"] in ("backoff", "replay") and isinstance(written, Mapping):
-        rows = [[name, _formula(text)] for name, text in written.items()]
-        yield Table("Limits as the study states them", ["name", "what must hold"], rows)
+    first, whose = result, ""
+    if result["kind"] == "sweep":
+        cases = [case for case in result["cases"] if "disturbances" in case["result"]]
+        first = cases[0]["result"] if cases else {}
+        if any(case["result"]["disturbances"] != first["disturbances"] for case in cases):
+            whose = f" in the case \u201c{cases[0]['name']}\u201d"
+    if first.get("disturbances") and first["kind"] != "replay":  # That sets them beside its data.
+        inequalities = _written(result, "uncertainty") if first["kind"] == "backoff" else {}
+        yield _disturbances(first, f"Disturbances{whose}", inequalities)
+    if first.get("data"):
+        yield _data(first["data"], f"Where the disturbances came from{whose}")
+    yield _limits(result)
 
 
-def _model(result: Mapping[str, Any]) -> Mapping[str, Any]:
-    return ((result.get("provenance") or {}).get("study") or {}).get("model") or {}
+def _written(result: Mapping[str, Any], name: str) -> Mapping[str, Any]:
+    """A table of the study's model; nothing, where a sweep's cases change it."""
+    study = (result.get("provenance") or {}).get("study") or {}
+    if result["kind"] == "sweep":
+        changed = [key for case in result["cases"] for key in case["values"]]
+        for variant in study.get("variants", {}).values():
+            changed += [key for key, _ in dotted_items(variant, depth=1)]
+        if any(key == "model" or key.split(".")[:2] == ["model", name] for key in changed):
+            return {}
+    table = study.get("model", {}).get(name)
+    return table if isinstance(table, Mapping) else {}
+
+
+def _limits(result: Mapping[str, Any]) -> Table:
+    """A back-off's own table has those on inputs and outputs. The other kinds keep only these."""
+    is_backoff, rows = result.get("study_kind", result["kind"]) == "backoff", []
+    if is_backoff or result["kind"] == "replay":
+        rows += [[name, _formula(text)] for name, text in _written(result, "constraints").items()]
+    if result.get("study_kind", result["kind"]) in ("min_time", "stability"):
+        for name, entry in {**_written(result, "inputs"), **_written(result, "outputs")}.items():
+            ends = [f"{words} {show(entry[key])}" for key, words in _ENDS.items() if key in entry]
+            rows += [[name, ", ".join(ends)]] * bool(ends)
+    return Table("Limits as the study states them", ["name", "what must hold"], rows)
 
 
 def _formula(text: Any) -> str:
@@ -70,15 +96,15 @@ def _formula(text: Any) -> str:
 
 
 def _objective(result: Mapping[str, Any]) -> str:
-    table = _model(result).get("objective")
-    if result.get("study_kind", result["kind"]) != "backoff" or not isinstance(table, Mapping):
+    if result.get("study_kind", result["kind"]) not in ("backoff", "replay"):
         return ""
+    table = _written(result, "objective")
     unit = f", in {table['unit']}" if table.get("unit") else ""
     aims = [f"{word} {_formula(table[word])}" for word in ("minimize", "maximize") if word in table]
     return f"The objective is to {aims[0]}{unit}" if aims else ""
 
 
-def _disturbances(result: Mapping[str, Any], title: str) -> Table:
+def _disturbances(result: Mapping[str, Any], title: str, inequalities: Mapping[str, Any]) -> Table:
     def cells(entry: Mapping[str, Any]) -> tuple[str, dict[str, str]]:
         is_ranged = entry.get("motion") != "random"
         return entry["name"].partition("[")[0], {
@@ -94,9 +120,8 @@ def _disturbances(result: Mapping[str, Any], title: str) -> Table:
         first, *others = (entry["name"] for entry in alike)
         rows.append({"disturbance": f"{first} to {others[-1]}" if others else first, **row})
     columns = [column for column in rows[0] if any(row[column] for row in rows)]
-    inequalities = _model(result).get("uncertainty") or {}
-    caption = "The answer holds for these, and for nothing wider."
-    if inequalities and result.get("kind") == "backoff":
+    caption = "What upsets the plant. The answer says nothing of anything wider or faster."
+    if inequalities:
         caption += f" Only values with {'; '.join(map(_formula, inequalities.values()))} can occur."
     return Table(title, columns, [[row[c] for c in columns] for row in rows], caption=caption)
 
@@ -113,7 +138,7 @@ def _motion(entry: Mapping[str, Any], time_unit: str) -> str:
     return text
 
 
-def _data(entries: list[Mapping[str, Any]]) -> Table:
+def _data(entries: list[Mapping[str, Any]], title: str) -> Table:
     rows = [
         [
             entry["disturbance"],
@@ -121,7 +146,7 @@ def _data(entries: list[Mapping[str, Any]]) -> Table:
             f"{entry['first']} to {entry['last']}" if entry.get("first") is not None else None,
             entry["readings"],
             entry["left_out"],
-            f"{show(100.0 * entry['coverage'])} %" if entry.get("coverage") else None,
+            f"{show(100.0 * entry['coverage'])} %" if {"min", "max"} & {*entry["taken"]} else None,
             ", ".join(entry["taken"]) or "nothing",
         ]
         for entry in entries
@@ -131,4 +156,4 @@ def _data(entries: list[Mapping[str, Any]]) -> Table:
         "Coverage is the share of the good readings that the range holds. Figures that were not "
         "taken from the data were given in the study."
     )
-    return Table("Where the disturbances came from", columns, rows, caption=caption)
+    return Table(title, columns, rows, caption=caption)
