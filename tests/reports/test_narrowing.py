@@ -107,6 +107,12 @@ def test_an_ellipsoid_shrinks_along_one_axis():
     assert found == pytest.approx(exact, rel=0.04)
 
 
+def test_disturbances_that_a_set_ties_together_stay_in_it():
+    limits = {"limit": "u + 0.2*a + 0.2*b <= 1"}
+    found = gains(run(steady(constraints=limits, uncertainty={"same": "0 <= a - b <= 0"})))
+    assert found == pytest.approx({"a": 0.02, "b": 0.02}, rel=1e-3)
+
+
 @pytest.mark.parametrize(("weight", "gain"), [(0.2, 0), (0.19, 0.01), (0.1, 0.02)])
 def test_another_scenario_takes_over_in_a_budget(weight, gain):
     limits = {"limit": f"u + 0.2*a + {weight}*b <= 1"}

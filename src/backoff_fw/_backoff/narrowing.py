@@ -166,6 +166,10 @@ class _Falls:
         """A loop that regains its set point hides the fall. A wider swing shows its slope."""
         own = self._narrowed(peak.case.disturbance, np.zeros_like(group))
         wider = 2 * own - self._narrowed(peak.case.disturbance, group)
+        if not peak.price:
+            return 0.0
+        if self._box.uncertainty and not self._box.contains(wider[..., -group.size :]).all():
+            raise _NoEstimate("a loop hides the effect of less swing, and the set allows no more")
         self._simulate([wider])
         return max(self._value(peak, wider) - before, 0)
 
@@ -179,6 +183,8 @@ class _Falls:
         low, high, scaled = (w + SHARE * (box.nominal - w) for w in (box.lower, box.upper, values))
         narrow = np.where(self._is_scaled, scaled, np.clip(values, low, high))
         values[..., group] = narrow[..., group]
+        if box.uncertainty and group.any():  # Outside its set, a plant need not be defined.
+            values[:] = box.nearest(values, exactly=values.ndim == 1)
         return found
 
     def _simulate(self, scenarios: Iterable[Array]) -> None:
