@@ -15,7 +15,9 @@ from backoff_fw._errors import SimulationError
 from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
 
-STEP_ERROR = 0.01  # Of a limit's deviation. At 99 % it is 3 % of the time beyond the limit.
+# Of a limit's deviation. At 99 %, 0.001 moves the time beyond the limit by a fifth of a check's
+# standard error. The true model gets more, as its error is only measured in a few runs.
+LINEAR_ERROR, STEP_ERROR = 0.001, 0.005
 
 _RUN_IN, _FEWEST_STEPS = 6, 6  # The plant's memories, and steps, before a run counts.
 _COUNTED = 4  # Times the run-in.
@@ -66,8 +68,8 @@ class Runs:
         """A run in independent readings, at the least: one for twice the longest memory."""
         return max(grid.counted_time / (2 * (tangent.memory + float(self.plant.times.max()))), 1)
 
-    def first_grid(self, tangent: Tangent) -> Grid:
-        """The longest steps that give the linearised plant its true deviations."""
+    def first_grid(self, tangent: Tangent, error: float) -> Grid:
+        """The longest steps that give the linearised plant its deviations, within the `error`."""
         plant = self.plant
         step = max(tangent.memory, plant.times.min()) / 2
         if tangent.memory and not plant.feels_only_the_mean:
@@ -75,7 +77,7 @@ class Runs:
         if longest := plant.layout.dead_times.max(initial=0):  # So that it needs no interpolation.
             step = longest / math.ceil(longest / step) if step < longest else step
         rows = np.vstack([tangent.C, np.eye(int(plant.live.sum()), len(tangent.A))])
-        allowed = np.where(np.arange(len(rows)) < len(tangent.C), STEP_ERROR, _STATE_ERROR)
+        allowed = np.where(np.arange(len(rows)) < len(tangent.C), error, _STATE_ERROR)
         exact = variances(rows, tangent.covariance)
         for _ in range(_MAX_HALVINGS):
             stepped = variances(rows, _stepped_covariance(tangent, plant.times, step))

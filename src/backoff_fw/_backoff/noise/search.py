@@ -29,13 +29,14 @@ from backoff_fw._plugins.records import Candidate, WorstCase
 _MAX_ROUNDS = 6  # Most need two: one to measure how far off the steering is, and one to verify.
 _OTHER_STARTS = 8  # Over the decisions' ranges, where the first ones lead to no safe point.
 _STARTS_WITH_RUNS = 3  # Those cost far more.
-_STEERING_COPIES = 256
+_STEERING_COPIES, _STEERING_ERROR = 256, 0.01  # That of the steps is measured with the rest.
 _STEERING_WORK = 1.0  # About seconds, for a gradient. A slower plant is steered by its tangent.
 _RUNAWAY = 30  # Times its usual work: a steering run that is given up.
 # For the tangent and for the runs: the steps of finite differences, in natural steps; how far
 # inside a limit the optimizer ends, as a share of its scale; and the most steps that it takes.
 _EXACT, _ROUGH = (1e-6, AIM, 200), (1e-3, 1e-5, 40)
 _SCALE = 300  # Deviations. A limit's size is no measure of one that the noise moves far less.
+_MORE_CAUTION = 1.3  # After each check that could not tell, the aim is so much less time beyond.
 _STRONGER = 1.1  # After each failure of the plant, the search must bear so much stronger noise.
 
 
@@ -136,7 +137,7 @@ class NoiseSearch:
             return best, None
         self._choose_steering(best.point)
         passed: Found | None = None
-        tried, last = [best.point.decisions], None
+        tried, last, caution = [best.point.decisions], None, 1.0
         for attempt in range(_MAX_ROUNDS):
             best = self._optimize([tried[-1]], [*tried[::-1], *starts])
             if best.status != "solved" or best.point is None:
@@ -148,7 +149,8 @@ class NoiseSearch:
                 self._stress = _STRONGER * max(self._stress, STRESS)
                 continue
             allowed, tally = self._verifier.allowed, check.tally
-            targets = aims(allowed, tally.counts)
+            caution /= _MORE_CAUTION if check.is_open else 1
+            targets = caution * aims(allowed, tally.counts)
             binds = best.prices > 0 if best.prices is not None else False
             is_short = np.any(tally.beyond > allowed)
             if check.passed and not (is_short and passed):
@@ -166,7 +168,7 @@ class NoiseSearch:
 
     def _choose_steering(self, point: OperatingPoint) -> None:
         tangent = self._plant.tangent(point, self._plant.std)
-        grid = self._runs.first_grid(tangent)
+        grid = self._runs.first_grid(tangent, _STEERING_ERROR)
         work = self._runs.work(grid, _STEERING_COPIES) * (1 + point.decisions.size)
         if work <= _STEERING_WORK:
             self._grid, self._worth = grid, self._runs.worth(grid, tangent)

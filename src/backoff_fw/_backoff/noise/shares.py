@@ -14,7 +14,7 @@ PRECISION = ALLOWANCE / 2.2  # An interval's half, at which that is settled one 
 _FEW_RUNS = 10  # With fewer that break a limit, their scatter says too little.
 _KEPT = 600  # Readings of a batch, ever further apart from the highest down.
 _WINDOW = np.linspace(-0.1, 0.1, 9)  # Deviations over which a quantile is smoothed.
-_FEWEST_BEYOND = 30  # Independent readings, for a quantile. A rarer one is extrapolated.
+_FEWEST_BEYOND = 15  # Independent readings, for a quantile. A rarer one is extrapolated.
 _DRIFT = 4.5  # Standard errors between the halves of the runs: chance does that once in 300,000.
 
 
@@ -83,7 +83,7 @@ class Tally:
     def quantiles(self, beyond: Array | float) -> Array:
         """The excess that each limit passes for that share of the time.
 
-        Past what the runs can show, it goes on as a Gaussian's would.
+        Past what the runs can show, it goes on as in the last deviation that they do.
         """
         from scipy.special import ndtr, ndtri
 
@@ -93,8 +93,9 @@ class Tally:
         for own, wanted in zip(values, -ndtri(beyond * np.ones(len(values))), strict=True):
             order, seen = np.argsort(-own), min(wanted, furthest)
             shares = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
-            near, far = np.interp(ndtr(-np.add.outer([0, seen], _WINDOW)), shares, own[order])
-            found.append(far.mean() + (far - near).mean() * (wanted - seen) / furthest)
+            scores = np.add.outer([seen - 1, seen], _WINDOW)
+            near, far = np.interp(ndtr(-scores), shares, own[order]).mean(axis=1)
+            found.append(far + (far - near) * (wanted - seen))
         return np.array(found)
 
 

@@ -33,7 +33,7 @@ def margins(result: Entry) -> str:
 def share_in_words(entry: Entry) -> str:
     """For a limit that has a `share`."""
     interval = f" ({_interval(entry)} in simulation)" if entry["share_interval"] else ""
-    return f"{entry['name']} holds for {_share(entry['share'])} of the time{interval}"
+    return f"{entry['name']} holds for {rounded(entry['share'])} of the time{interval}"
 
 
 def blocks(result: Entry, tightest: Sequence[Entry]) -> Iterator[Table | Note]:
@@ -44,12 +44,12 @@ def blocks(result: Entry, tightest: Sequence[Entry]) -> Iterator[Table | Note]:
         f"Time inside each limit ({percent(result['confidence'])} is asked for)",
         ["limit", "inside", f"simulated, {percent(SURE)} sure", "deviation"],
         [
-            [e["name"], _share(e["share"]), _interval(e), f"{show(e['deviation'], 4)} {e['unit']}"]
+            [e["name"], rounded(e["share"]), _interval(e), f"{show(e['deviation'], 4)} {e['unit']}"]
             for e in entries
         ],
     )
     if len(entries) > 1 and (share := result["verification"].get("share_of_all")) is not None:
-        yield Note("All limits at once", f"They hold for about {_share(share)} of the time.")
+        yield Note("All limits at once", f"They hold for about {rounded(share)} of the time.")
 
 
 def charts(result: Entry, tightest: Sequence[Entry]) -> Iterator[Chart]:
@@ -69,7 +69,7 @@ def charts(result: Entry, tightest: Sequence[Entry]) -> Iterator[Chart]:
             )
 
 
-def _share(share: float, rounding: Any = round) -> str:
+def rounded(share: float, rounding: Any = round) -> str:
     """With three digits of the time beyond the limit."""
     digits = min(2 - math.floor(math.log10(max(1 - share, 1e-12))), 9)
     return percent(rounding(share * 10**digits) / 10**digits)
@@ -79,4 +79,4 @@ def _interval(entry: Entry) -> str:
     if not entry["share_interval"]:
         return "-"
     low, high = entry["share_interval"]
-    return f"{_share(low, math.floor)[:-2]} to {_share(high, math.ceil)}"
+    return f"{rounded(low, math.floor)[:-2]} to {rounded(high, math.ceil)}"

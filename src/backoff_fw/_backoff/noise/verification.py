@@ -12,8 +12,9 @@ from backoff_fw._backoff.claim import percent
 from backoff_fw._backoff.iterate import require_stable
 from backoff_fw._backoff.noise.plant import Tangent, score
 from backoff_fw._backoff.noise.radau import OutOfWorkError
-from backoff_fw._backoff.noise.runs import STEP_ERROR, Grid, Runs
+from backoff_fw._backoff.noise.runs import LINEAR_ERROR, STEP_ERROR, Grid, Runs
 from backoff_fw._backoff.noise.shares import ALLOWANCE, PRECISION, Tally
+from backoff_fw._backoff.noise.summary import rounded
 from backoff_fw._backoff.verification import PASSING_VIOLATION, Verification, excess_scales
 from backoff_fw._errors import SimulationError
 from backoff_fw._models.steady import OperatingPoint
@@ -132,7 +133,7 @@ class NoiseVerifier:
         row = int(np.argmax(high * is_open))
         why = (
             f"the runs cannot tell whether {self._plant.layout.constraints[row].name} holds for "
-            f"{percent(self._confidence)} of the time: they show only {percent(1 - high[row])} or "
+            f"{percent(self._confidence)} of the time: they show only {rounded(1 - high[row], math.floor)} or "
             "more, and the plant is not linear"
         )
         return evolve(found, violation=math.inf, failure=SimulationError(why), is_open=True)
@@ -182,7 +183,7 @@ class NoiseVerifier:
         work = _WORK_TO_CONFIRM if is_exact else self._work
         end, scales = stepper.work + work, self._scales(point, tangent)
         stepper.most_work = end + work  # A batch that has begun may run over.
-        grid, tally, batch = runs.first_grid(tangent), None, 0
+        grid, tally, batch = runs.first_grid(tangent, LINEAR_ERROR), None, 0
         self._context.progress("Verifying: choosing the steps of the runs")
         grid = runs.refined(point, grid, _STILL * scales, f"steps {attempt}")
         while True:
