@@ -91,7 +91,7 @@ def _check_initial_values(context: Context, trials: list[Array]) -> None:
     for decisions in trials:
         with suppress(SimulationError):
             point = model.steady_states.at(model.steady_states.balanced(decisions))
-            moves, lags = _moving(algebra, point)
+            moves, lags = moving_at_rest(algebra, point)
             if moves.any():
                 break
     else:
@@ -114,7 +114,7 @@ def _check_initial_values(context: Context, trials: list[Array]) -> None:
         )
 
 
-def _moving(algebra: Algebra, point: OperatingPoint) -> tuple[Mask, Mask]:
+def moving_at_rest(algebra: Algebra, point: OperatingPoint) -> tuple[Mask, Mask]:
     """The states whose rate is not zero, and those whose rate depends on themselves."""
     held = algebra.hold(point, algebra.layout.disturbances.nominal)
     rates = algebra.evaluate(point.states, point.unknowns, held)[0]

@@ -154,7 +154,7 @@ class SampledPlant:
 
     def _function(self, integration: Integration) -> _OnRows:
         if not (function := self._functions.get(integration)):
-            function = _Batched(self._over_a_segment(integration))
+            function = Batched(self._over_a_segment(integration))
             # A sampled model takes less time than comparing its copies does.
             is_quick = self._model.layout.sampled
             function = function if is_quick else partial(_once_for_equal_rows, function)
@@ -247,7 +247,7 @@ def _once_for_equal_rows(function: _OnRows, *arguments: Array) -> list[Array]:
     return [result[places] for result in function(*(part[distinct] for part in arguments))]
 
 
-class _Batched:
+class Batched:
     """A CasADi function, called on each row of its arguments without converting them."""
 
     def __init__(self, function: Any) -> None:

@@ -171,6 +171,8 @@ class NoisyBackoff:
         values = {**answer.values, "confidence": settings.confidence}
         values |= {"holds_against": holds_against(context)}
         values |= {"disturbances": disturbance_values(context)}
+        if not self._is_mixed:
+            values.pop("flexibility_index", None)
         entries, verification = values["constraints"], values["verification"]
         if self._is_mixed and entries and verification:
             decisions = self._layout.decisions.from_names(values["backoff"]["decisions"])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from statistics import NormalDist
 from typing import Any
 
 import casadi as ca
@@ -12,7 +11,7 @@ import numpy as np
 from attrs import evolve, frozen
 
 from backoff_fw._arrays import Array, Mask, finite
-from backoff_fw._backoff.restless_states import _moving
+from backoff_fw._backoff.restless_states import moving_at_rest
 from backoff_fw._errors import SimulationError
 from backoff_fw._models.algebraic import Algebra
 from backoff_fw._models.dependence import incidence, moves
@@ -36,7 +35,9 @@ class NoStationaryShareError(SimulationError):
 
 def score(share: float) -> float:
     """By how many deviations a Gaussian's mean must stay inside a limit to hold it so often."""
-    return NormalDist().inv_cdf(share)
+    from scipy.special import ndtri
+
+    return float(ndtri(share))
 
 
 @frozen(eq=False, slots=False)
@@ -174,7 +175,7 @@ class NoisyPlant:
 
     def _require_rest(self, point: OperatingPoint) -> None:
         if self.layout.states.stack("pinned").any():
-            for row in np.flatnonzero(_moving(self.algebra, point)[0] & self.live):
+            for row in np.flatnonzero(moving_at_rest(self.algebra, point)[0] & self.live):
                 raise NoStationaryShareError(
                     f"{self.layout.states.labels[row]} drifts from its `initial` value and reaches "
                     "a limit, so there is no stationary distribution. Make it a parameter, at the "

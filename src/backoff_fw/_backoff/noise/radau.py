@@ -12,7 +12,7 @@ import numpy as np
 
 from backoff_fw._arrays import Array, Indices, finite
 from backoff_fw._backoff.noise.plant import NoisyPlant
-from backoff_fw._control.sampled_plant import _Batched
+from backoff_fw._control.sampled_plant import Batched
 from backoff_fw._errors import SimulationError, TimeLimitError
 from backoff_fw._models.algebraic import Algebra
 from backoff_fw._models.compiled import Compiled
@@ -76,7 +76,7 @@ class Stepper:
         ]
         self._blocks = [_BLOCK if f.n_instructions() < _SHORT else 1 for f in functions]
         self._functions = [
-            _Batched(f.map(block).expand() if block > 1 else f)
+            Batched(f.map(block).expand() if block > 1 else f)
             for f, block in zip(functions, self._blocks, strict=True)
         ]
         self._ease, self._newton_steps = _AT_SWITCHES if plant.model._has_switches else _SMOOTH

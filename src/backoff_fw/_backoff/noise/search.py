@@ -15,7 +15,7 @@ from backoff_fw._backoff.narrowing import SHARE
 from backoff_fw._backoff.noise.plant import NoStationaryShareError, score
 from backoff_fw._backoff.noise.radau import OutOfWorkError
 from backoff_fw._backoff.noise.runs import Grid, Runs
-from backoff_fw._backoff.noise.shares import Tally, aims
+from backoff_fw._backoff.noise.shares import Tally
 from backoff_fw._backoff.noise.verification import CLIP, STRESS, NoiseVerifier, NoisyCheck
 from backoff_fw._backoff.restarts import Found
 from backoff_fw._backoff.steady_simulator import SteadySimulator
@@ -145,12 +145,12 @@ class NoiseSearch:
             tried.append(best.point.decisions)
             check = self._verifier.check(best.point.decisions, attempt)
             last = _checked(best, check)
-            if not isinstance(check, NoisyCheck) or check.tally is None:
+            if not isinstance(check, NoisyCheck) or check.tally is None or check.aims is None:
                 self._stress = _STRONGER * max(self._stress, STRESS)
                 continue
             allowed, tally = self._verifier.allowed, check.tally
             caution /= _MORE_CAUTION if check.is_open else 1
-            targets = caution * aims(allowed, tally.counts)
+            targets = caution * check.aims
             binds = best.prices > 0 if best.prices is not None else False
             is_short = np.any(tally.beyond > allowed)
             if check.passed and not (is_short and passed):
@@ -158,7 +158,7 @@ class NoiseSearch:
             is_wasteful = binds & (tally.interval()[1] < allowed) & (tally.beyond < targets)
             if check.passed and not (is_short or is_wasteful.any()):
                 break
-            if np.any(np.isnan(targets) & (tally.interval()[1] > allowed) & (tally.beyond == 0)):
+            if check.is_open and np.any(np.isnan(targets) & (tally.interval()[1] > allowed)):
                 break
             reached = tally.quantiles(np.where(np.isnan(targets), allowed, targets))
             steered = self._plant.at_rest(best.point) + self.rises(best.point).clip(0)

@@ -74,6 +74,22 @@ class Tally:
     def interval(self, sure: float = SURE) -> tuple[Array, Array]:
         return clopper_pearson(self.beyond, self.counts, sure)
 
+    def aims(self, allowed: float, room: float) -> Array:
+        """The share of the time beyond each limit to steer for; NaN where no share could pass.
+
+        It is a standard error short of what is allowed, or as much as fresh runs need to pass.
+        There is `room` for so many times these runs.
+        """
+        enough = (score((1 + SURE) / 2) / PRECISION) ** 2 * (1 - allowed) / allowed
+        shares = allowed * np.geomspace(0.02, 1, 400)[:, None]
+        counts = np.clip(enough, self.counts, max(room, 1) * self.counts)
+        fewest = counts / self.counts * self.runs * self._worth
+        counts = np.where(shares * counts > _FEW_RUNS, counts, np.minimum(counts, fewest))
+        errors = np.sqrt(shares * (1 - shares) / counts)
+        unlucky = clopper_pearson(np.minimum(shares + 2 * errors, 1), counts)[1]
+        is_fit = (shares + errors <= allowed) & (unlucky <= (1 + ALLOWANCE) * allowed)
+        return np.where(is_fit.any(axis=0), (shares * is_fit).max(axis=0), np.nan)
+
     def is_drifting(self, allowed: float) -> bool:
         """Whether a limit is broken clearly more often late in the runs, and often enough."""
         gain = (self._halves[1] - self._halves[0])[:, :-1]
@@ -106,15 +122,3 @@ def clopper_pearson(share: Array, counts: Array, sure: float = SURE) -> tuple[Ar
     hits, misses, tail = share * counts, (1 - share) * counts, (1 - sure) / 2
     low = np.where(hits > 0, betaincinv(or_one(hits), misses + 1, tail), 0.0)
     return low, np.where(misses > 0, betaincinv(hits + 1, or_one(misses), 1 - tail), 1.0)
-
-
-def aims(allowed: float, counts: Array) -> Array:
-    """The share of the time beyond each limit to steer for; NaN where no share could pass.
-
-    It is one standard error short of what is allowed, or as much as fresh runs need to pass.
-    """
-    shares = allowed * np.geomspace(0.02, 1, 400)[:, None]
-    errors = np.sqrt(shares * (1 - shares) / counts)
-    unlucky = clopper_pearson(np.minimum(shares + 2 * errors, 1), counts)[1]
-    is_fit = (shares + errors <= allowed) & (unlucky <= (1 + ALLOWANCE) * allowed)
-    return np.where(is_fit.any(axis=0), (shares * is_fit).max(axis=0), np.nan)

@@ -46,6 +46,7 @@ class NoisyCheck(Verification):
 
     The `tally` is None where an exact share was too slow to confirm. A check that `is_open` could
     not be settled either way, and does not pass. `example` is the times and the excess of one run.
+    `aims` are the shares of the time beyond the limits with which another check should pass.
     """
 
     shares: Array
@@ -53,6 +54,7 @@ class NoisyCheck(Verification):
     tally: Tally | None = None
     example: tuple[Array, Array] | None = None
     is_open: bool = False
+    aims: Array | None = None
 
 
 class NoiseVerifier:
@@ -102,9 +104,10 @@ class NoiseVerifier:
         return evolve(found, scenarios=tally.runs, tally=tally, example=example, checked=checked)
 
     def _simulated(self, point: OperatingPoint, attempt: int) -> NoisyCheck:
-        tangent = self._plant.tangent(point, self._plant.std)
+        tangent, before = self._plant.tangent(point, self._plant.std), self._runs.stepper.work
         try:
             tally, grid, example = self._sample(point, tangent, attempt, 0.0)
+            aims = tally.aims(self.allowed, self._work / (self._runs.stepper.work - before))
             is_hopeless = np.any(tally.interval()[0] > self.allowed)
             warnings = [] if is_hopeless else self._under_stress(point, grid, attempt)
         except OutOfWorkError:
@@ -127,15 +130,16 @@ class NoiseVerifier:
             example=example,
             checked=[self._in_words(tally, grid), *[_STRESSED] * (not (is_hopeless or warnings))],
             warnings=warnings,
+            aims=aims,
         )
         if is_broken.any() or not is_open.any():
             return found
         row = int(np.argmax(high * is_open))
+        name, least = self._plant.layout.constraints[row].name, rounded(1 - high[row], math.floor)
         why = (
-            f"the runs cannot tell whether {self._plant.layout.constraints[row].name} holds for "
-            f"{percent(self._confidence)} of the time: they show only {rounded(1 - high[row], math.floor)} or "
-            "more, and the plant is not linear"
-        )
+            f"the runs cannot tell whether {name} holds for {percent(self._confidence)} of the "
+            f"time. They show only {least} or more, and the plant is not linear. {_MORE_WORK}"
+        ).removesuffix(".")
         return evolve(found, violation=math.inf, failure=SimulationError(why), is_open=True)
 
     def _under_stress(self, point: OperatingPoint, grid: Grid, attempt: int) -> list[str]:
