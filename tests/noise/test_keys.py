@@ -7,6 +7,7 @@ import pytest
 from noise.noisy_plants import noise, noisy
 
 from backoff_fw import Registry, StudyError, check, run, sweep, verify
+from backoff_fw._report.describers import describer
 from backoff_fw.api import BackoffMethod
 
 W = "model.disturbances.w"
@@ -89,9 +90,8 @@ def test_safe_is_never_said_without_the_share(tmp_path):
     swept = sweep(study, vary={f"{W}.std": [0.1, 0.2]}, workers=0, folder=tmp_path / "cases")
     results = [run(study), verify(study, {"u": 0.5}), verify(study, {"u": 1}), run(tight), swept]
     for result in results:
-        result.write_report(tmp_path / "report.html")
-        page = (tmp_path / "report.html").read_text(encoding="utf-8")
-        assert re.search(r"safe [^.]*against random noise for 90\s% of the time", page)
+        headline = describer(result).summarize(result).headline
+        assert re.search(r"safe [^.]*against random noise for 90\s% of the time", headline)
     assert [result["safe"] for result in results[1:3]] == [True, False]
     assert results[0]["verification"]["proven"] is False
     results[0].write_report(tmp_path / "report.html")

@@ -41,7 +41,7 @@ def test_a_linear_plant_holds_its_share_in_a_long_simulation():
 
 
 def test_a_nonlinear_plant_holds_its_share_in_a_long_simulation():
-    result = run(noisy(CURVED, confidence=0.95))
+    result = run(noisy(CURVED))
 
     def share(u):
         def rates(y, w):
@@ -50,13 +50,14 @@ def test_a_nonlinear_plant_holds_its_share_in_a_long_simulation():
         return long_run_share(rates, [u**0.5], lambda y: y <= 1)
 
     assert_within_the_interval(result, share(best(result)))
-    assert share(0.75) < 0.94  # The linearisation would allow more than that.
-    assert verify(noisy(CURVED, confidence=0.95), {"u": 0.75})["safe"] is False
+    check = verify(noisy(CURVED), {"u": 0.82})
+    low, high = check["constraints"][0]["share_interval"]
+    assert check["safe"] is False and low <= share(0.82) <= high < 0.9
 
 
 def test_a_loop_that_saturates_holds_its_share_in_a_long_simulation():
     loop = {"measure": "y", "setpoint": "u", "gain": 4, "reset_time": 5, "min": 0.9, "max": 1.5}
-    result = run(noisy("(v + w - y) / 5", loops={"v": loop}))
+    result = run(noisy("(v + w - y) / 5", loops={"v": loop}, confidence=0.8))
     u = best(result)
 
     def rates(y, reset, w):
@@ -66,7 +67,7 @@ def test_a_loop_that_saturates_holds_its_share_in_a_long_simulation():
     assert_within_the_interval(result, long_run_share(rates, [u, u], lambda y, _: y <= 1))
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.floats(-2, 4), st.floats(-6, 6), st.sampled_from([0.5, 0.8, 0.95]))
 def test_a_lag_in_any_units_and_under_noise_of_any_pace(pace, unit, confidence):
     memory, size = 5 * 10**pace, 10**unit

@@ -122,7 +122,8 @@ class NoiseVerifier:
         is_open = ~is_broken & ~self._plant.is_unmoved & (high > (1 + ALLOWANCE) * self.allowed)
         # Within the interval, the verdict goes by the share and not by the quantile.
         excess = tally.quantiles(self.allowed)
-        excess = np.where(is_broken, np.maximum(excess, 2 * thresholds), np.minimum(excess, 0))
+        excess = np.where(is_broken | is_open, excess, np.minimum(excess, 0))
+        excess = np.where(is_broken, np.maximum(excess, 2 * thresholds), excess)
         found = evolve(
             self._verdict(point, excess, thresholds, scales, tally.beyond, tally.deviations),
             scenarios=tally.runs,
