@@ -28,6 +28,7 @@ W = "model.disturbances.w"
         ({"model.decisions.u.adjustable": True}, "model.decisions.u.adjustable"),
         ({"model.uncertainty.calm": "w <= 0.1"}, "model.uncertainty.calm"),
         ({"plugins.approximator": "cpwl"}, "plugins.approximator"),
+        ({"model.states.x": {"size": 300, "guess": 0, "rate": "y - x"}}, "model.states"),
         ({f"{W}.motion": "any"}, f"{W}.min"),
         ({f"{W}.correlation_time": 0}, f"{W}.correlation_time"),
         (

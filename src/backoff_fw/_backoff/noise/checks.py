@@ -11,6 +11,8 @@ from backoff_fw._models.layout import Layout
 from backoff_fw._plugins.context import Context
 from backoff_fw._study.settings import BackoffSettings
 
+MAX_SIZE = 300  # States and unknowns. The Lyapunov equation and the runs' Jacobians are dense.
+
 
 def with_a_range(layout: Layout) -> list[str]:
     """The disturbances that are not random, and have room to move."""
@@ -59,6 +61,8 @@ def _clashes(context: Context) -> Iterator[tuple[str, str]]:
         is_random = layout.disturbances.stack("correlation_time") > 0
         for row in np.flatnonzero(uncertainty.reads[:, is_random].any(axis=1))[:1]:
             yield f"model.uncertainty.{uncertainty.names[row]}", "Noise keeps to no set."
+    if (size := layout.states.size + layout.unknowns.size) > MAX_SIZE:
+        yield "model.states", f"{size} states and unknowns are past its limit of {MAX_SIZE}."
     if context.has("approximator"):
         yield "plugins.approximator", "An approximation is fitted to steps. Remove that key."
 

@@ -37,6 +37,7 @@ _RUNAWAY = 30  # Times its usual work: a steering run that is given up.
 _EXACT, _ROUGH = (1e-6, AIM, 200), (1e-3, 1e-5, 40)
 _SCALE = 300  # Deviations. A limit's size is no measure of one that the noise moves far less.
 _MORE_CAUTION = 1.3  # After each check that could not tell, the aim is so much less time beyond.
+_SAME_POINT = 1e-3  # Of a natural step in each decision.
 _STRONGER = 1.1  # After each failure of the plant, the search must bear so much stronger noise.
 
 
@@ -83,11 +84,8 @@ class NoiseSearch:
     """
 
     def __init__(self, context: Context, runs: Runs, verifier: NoiseVerifier) -> None:
-        self._context, self._runs, self._verifier = (
-            context.with_model(context.model),
-            runs,
-            verifier,
-        )
+        self._runs, self._verifier = runs, verifier
+        self._context = context.with_model(context.model)
         self._plant = plant = runs.plant
         self._context.simulator = SteadySimulator(self._context, lambda at, _: plant.at_rest(at))
         self._grid: Grid | None = None
@@ -137,18 +135,26 @@ class NoiseSearch:
             return best, None
         self._choose_steering(best.point)
         passed: Found | None = None
+        failed: Array | None = None
         tried, last, caution = [best.point.decisions], None, 1.0
         for attempt in range(_MAX_ROUNDS):
             best = self._optimize([tried[-1]], [*tried[::-1], *starts])
             if best.status != "solved" or best.point is None:
                 return passed or (last if last and best.status == "failed" else (best, None))
-            tried.append(best.point.decisions)
-            check = self._verifier.check(best.point.decisions, attempt)
-            last = _checked(best, check)
+            tried.append(decisions := best.point.decisions)
+            near = _SAME_POINT * self._plant.layout.decisions.natural_steps(decisions)
+            # Where the plant has failed once, luckier noise must not pass it.
+            if failed is None or np.any(abs(decisions - failed) > near):
+                check = self._verifier.check(decisions, attempt)
+                last = _checked(best, check)
             if not isinstance(check, NoisyCheck) or check.tally is None or check.aims is None:
-                self._stress = _STRONGER * max(self._stress, STRESS)
+                self._stress, failed, passed = (
+                    _STRONGER * max(self._stress, STRESS),
+                    decisions,
+                    None,
+                )
                 continue
-            allowed, tally = self._verifier.allowed, check.tally
+            allowed, tally, failed = self._verifier.allowed, check.tally, None
             caution /= _MORE_CAUTION if check.is_open else 1
             targets = caution * check.aims
             binds = best.prices > 0 if best.prices is not None else False

@@ -94,7 +94,7 @@ class NoiseVerifier:
         try:
             tally, grid, example = self._sample(point, tangent, attempt, shift)
         except OutOfWorkError:
-            why = "no simulation confirms it, as its time scales lie too far apart"
+            why = "no simulation confirms it, as that would take too long"
             return evolve(found, checked=[words, why])
         low, high = tally.interval(_NO_CHANCE)
         for row in np.flatnonzero(abs(beyond - (low + high) / 2) > high - low):
@@ -113,8 +113,8 @@ class NoiseVerifier:
         except OutOfWorkError:
             raise OutOfWorkError(
                 "The share of the time cannot be verified: the plant is not linear, and even "
-                f"{_FEWEST_COPIES} runs of it take too long, as its time scales lie far apart or "
-                f"it never settles into a distribution. {_MORE_WORK}"
+                f"{_FEWEST_COPIES} runs of it take too long, as it is large, has time scales far "
+                f"apart, or never settles. {_MORE_WORK}"
             ) from None
         scales, (low, high) = self._scales(point, tangent), tally.interval()
         thresholds = _thresholds(tally.deviations, scales)
