@@ -2,12 +2,13 @@
 
 import datetime
 import re
+from contextlib import suppress
 
 import numpy as np
 import openpyxl
 import pytest
 from data.exports import CLEAN, read
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from backoff_fw import StudyError
@@ -143,13 +144,13 @@ def test_two_readings_at_one_time_are_both_kept_and_a_gap_is_named(tmp_path):
 
 
 def test_the_rest_of_the_column_settles_a_date(tmp_path):
-    days = "time,x\n03/04/2025 06:00,1\n{} 06:00,2\n"
-    for second, first in [
-        ("04/04/2025", "04-03"),
-        ("03/05/2025", "03-04"),
-        ("25/04/2025", "04-03"),
-    ]:
-        assert read(tmp_path, days.format(second), "x").date(0) == f"2025-{first} 06:00:00"
+    days = "time,x\n03/04/2025 06:00,1\n03/04/2025 18:00,1\n{} 06:00,2\n"
+    for second, first in [("04/04", "04-03"), ("03/05", "03-04"), ("25/04", "04-03")]:
+        found = read(tmp_path, days.format(f"{second}/2025"), "x")
+        assert found.date(0) == f"2025-{first} 06:00:00"
+        assert any("read with date_order" in note for note in found.notes) == (second < "13")
+    with pytest.raises(StudyError, match="more than one way"):  # Three days, or three months?
+        read(tmp_path, "time,x\n01/01/2025,1\n01/02/2025,2\n01/03/2025,3\n", "x")
     one_day = "time,x\n03/04/2025 06:00,1\n03/04/2025 07:00,2\n"
     with pytest.raises(StudyError, match=r"date_order: '03/04/2025' can be read in more than one"):
         read(tmp_path, one_day, "x")
@@ -168,6 +169,7 @@ def test_the_rest_of_the_column_settles_a_date(tmp_path):
         ("t;TI101.PV\n0;987\n1;1.234\n", "'1.234' may have decimals or thousands"),
         ("t;TI101.PV;x\n0;20,209;3.5\n1;20,416;3.6\n", "'20,209' may have decimals"),
         ("time,TI101.PV\n", "no row with a time"),
+        ("T,TI101.PV\n350,20\n352,21\n349,22\n", "no column of times"),
         ("row,TI101.PV\n1,20\n2,21\n", "no column of times"),
         ("t,TI101.PV\n0,Bad\n1,20\n", "fewer than two good readings"),
         (dated("%d/%m/%Y %H:%M").replace("13/03", "03/13"), "no other order fits"),
@@ -208,3 +210,17 @@ def test_a_number_is_read_as_it_was_written(number, signs):
     text = f"{number:,.4f}".translate(str.maketrans(",.", signs))
     assert to_number(text, signs[1]) == float(f"{number:.4f}")
     assert np.isfinite(to_number(f"{number:e}", "."))
+
+
+@settings(max_examples=150)
+@given(st.sampled_from(sorted(WITH_DATES)), st.integers(0, 200), st.integers(0, 9), st.data())
+def test_a_damaged_export_is_read_or_refused(tmp_path_factory, name, place, cut, data):
+    content = WITH_DATES[name]
+    content = content.encode() if isinstance(content, str) else content
+    stray = data.draw(st.text('0123456789:.,;-/"e \n\tx\u00b0', max_size=12)).encode()
+    with suppress(StudyError):
+        found = read(
+            tmp_path_factory.getbasetemp(), content[:place] + stray + content[place + cut :]
+        )
+        time, values, _ = found.readings["TI101.PV"]
+        assert np.all(np.diff(time) > 0) and np.isfinite(values).all() and found.date(time[-1])

@@ -23,6 +23,7 @@ _USUAL = ("min", "max", "nominal")
 _BY_MOTION = {"any": (*_USUAL, "max_rate"), "random": ("nominal", "std", "correlation_time")}
 _USED_UP = ("data", "coverage")  # A replay still needs the keys that say how to read a file.
 _KEPT_HISTORIES = 12  # Each takes 17 MB for a year of minutes.
+_SIZES = tuple(range(1, 2001))
 _NEED_TIMES = {"max_rate", "correlation_time"}
 _FAR_OUT, _BULK = 10, 0.9  # So many times the span of that share of the readings is suspect.
 _FEW_MEMORIES = 50  # With fewer correlation times in a record, its deviation is uncertain by 10 %.
@@ -86,8 +87,9 @@ def _at_its_key(mistake: Mistake, key: str) -> Mistake:
 def _take(
     name: str, entry: Mapping[str, Any], keys: DataKeys, time_unit: str, folder: Path
 ) -> _Taken:
-    key, wanted, size = f"model.disturbances.{name}", _wanted(entry), entry.get("size")
-    is_vector = isinstance(keys.column, tuple) or (keys.column is None and type(size) is int)
+    key, wanted = f"model.disturbances.{name}", _wanted(entry)
+    size = int(entry["size"]) if entry.get("size") in _SIZES else None  # The model names others.
+    is_vector = isinstance(keys.column, tuple) or (keys.column is None and size is not None)
     columns = [keys.column] if isinstance(keys.column, str) else [*(keys.column or ())]
     labels = [f"{name}[{i}]" for i in range(len(columns) or size or 0)] if is_vector else [name]
     if not (columns := columns or labels):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from backoff_fw._data.dates import read_stamp
 from backoff_fw._encodings import CODE_PAGES
 from backoff_fw._errors import StudyError, suggest
-from backoff_fw._study.numerals import Cell, is_numeral
+from backoff_fw._study.numerals import Cell, decimal_mark, is_numeral, to_number
 from backoff_fw._study.rows import Row
 
 _TAG = re.compile(r"tag ?_?(name)?|name|point|item|variable|signal")
@@ -109,10 +109,9 @@ def _place(
         raise StudyError.at("time_column", f"'{time_column}' heads no column. {advice}")
     kinds = [_kind_of_time(_sample(body, column)) for column in range(len(words))]
     stamped = [column for column in columns if kinds[column]]
-    counted = [
-        column for column in columns if time_column or _TIME.search(words[column].replace("_", " "))
-    ]
-    times = tuple((stamped or [c for c in counted if any(map(is_numeral, _sample(body, c)))])[:1])
+    named = [c for c in columns if _TIME.search(words[c].replace("_", " "))]
+    counted = columns if time_column else [c for c in named if _counts(body, c)]
+    times = tuple((stamped or counted)[:1])
     for first in range(times[0] - 1, times[0] + 1) if stamped else ():
         if first >= 0 and kinds[first : first + 2] == ["date", "time of day"]:
             times = first, first + 1
@@ -130,3 +129,11 @@ def _kind_of_time(cells: Sequence[Cell]) -> str:
     if not any(stamp.date for stamp in stamps):
         return "time of day"
     return "both" if any(stamp.seconds for stamp in stamps) else "date"
+
+
+def _counts(body: Sequence[Row], column: int) -> bool:
+    """Whether its numbers run one way, as a temperature `T` or a residence time would not."""
+    cells = [cells[column] for _, cells in body if column < len(cells)]
+    mark = decimal_mark(cells) or "."
+    numbers = [n for cell in cells if (n := to_number(cell, mark)) is not None]
+    return len({*numbers}) > 1 and numbers in (sorted(numbers), sorted(numbers, reverse=True))

@@ -202,7 +202,7 @@ def _rows_of(path: Path, chunk: list[Row], place: Place, tags: set[str]) -> list
 def _cells(rows: list[Row], column: int, then: int | None = None) -> list[Cell]:
     if then is None:
         return [cells[column] for _, cells in rows]
-    return [f"{cells[column].removesuffix(' 00:00:00')} {cells[then]}" for _, cells in rows]
+    return [f"{str(cells[column]).removesuffix(' 00:00:00')} {cells[then]}" for _, cells in rows]
 
 
 def _by_row(count: int) -> Times:

@@ -71,10 +71,11 @@ class TimeColumn:
             midnights = np.cumsum(np.diff(seconds[known], prepend=-np.inf) < -DAY / 2)
             seconds[known] += DAY * midnights
             return Times(seconds, seconds, False, True, [])
-        clock = DAY * self._day_numbers(date_order, is_exact)[np.array(self._days)] + seconds
+        days, notes = self._day_numbers(date_order, is_exact)
+        clock = DAY * days[np.array(self._days)] + seconds
         if not np.isnan(offsets := np.array(self._offsets)).all():
-            return Times(clock, clock - offsets, True, True, [])
-        return _with_dates(clock, [])
+            return Times(clock, clock - offsets, True, True, notes)
+        return _with_dates(clock, notes)
 
     def _counted(self, counts: Array) -> Times:
         *_, unit = ["", *re.findall(r"[^\W\d_]+", self._heading)]
@@ -85,7 +86,7 @@ class TimeColumn:
                 return _with_dates(clock, [f"'{self._heading}' was read as {what}."])
         return Times(counts * (seconds or 1), counts * (seconds or 1), False, bool(seconds), [])
 
-    def _day_numbers(self, given: str | None, is_exact: bool) -> Array:
+    def _day_numbers(self, given: str | None, is_exact: bool) -> tuple[Array, list[str]]:
         dates = [date for date in self._dates if date]
         possible = [given] if given else max(map(orders, dates), key=len)
         days = {
@@ -100,14 +101,16 @@ class TimeColumn:
                 f"'{misfit}' is no date in the order {possible[0]}, and no other order fits all. "
                 "Export the dates as 2025-04-03.",
             )
-        # A record that goes from day to day in one order leaps by months in the others.
-        if daily := [order for order in fitting if _is_daily(days[order])]:
-            fitting = daily
-        if is_exact and len({days[order].tobytes() for order in fitting}) > 1:
-            choices = " or ".join(f'"{order}"' for order in fitting)
-            message = f"'{dates[0]}' can be read in more than one way. Give date_order = {choices}."
-            raise StudyError.at("date_order", message)
-        return days[fitting[0]]
+        if len({days[order].tobytes() for order in fitting}) == 1:
+            return days[fitting[0]], []
+        # A record that runs through midnight in one order leaps by months in the others.
+        daily = [o for o in fitting if _is_daily(days[o]) and len(self._days) > len(self._dates)]
+        choices = " or ".join(f'"{order}"' for order in fitting)
+        doubt = f"'{dates[0]}' can be read in more than one way."
+        if is_exact and len(daily) != 1:
+            raise StudyError.at("date_order", f"{doubt} Give date_order = {choices}.")
+        order = (daily or fitting)[0]
+        return days[order], [f'{doubt} It was read with date_order = "{order}".']
 
 
 def _is_daily(days: Array) -> bool:
