@@ -107,7 +107,7 @@ def test_a_plant_that_leaves_its_domain_only_under_a_signal_is_unsafe():
         (moving(), {"study.beyond_horizon": False}, "motion", "study.beyond_horizon"),
         (moving(), {"study.method": "cpwl"}, "motion", 'method = "direct"'),
         (moving(), {"plugins.searcher": "corners"}, "motion", "searcher 'corners'"),
-        (moving(motion="ramp"), {}, "motion", "constant"),
+        (moving(motion="wavy"), {}, "motion", "any"),
     ],
 )
 def test_keys_that_do_not_go_together_are_refused(w, changes, key, cause):

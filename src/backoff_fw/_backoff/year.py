@@ -8,17 +8,10 @@ from typing import Any
 
 from backoff_fw._plugins.context import Context
 from backoff_fw._study.settings import BackoffSettings
+from backoff_fw._study.units import seconds_in
 
-# "m" is left out, as it may be a metre, a minute or a month. A month has no fixed length.
-_HOURS = {
-    r"s|(?i:sec|second)": 1 / 3600,
-    r"(?i:min|minute)": 1 / 60,
-    r"h|(?i:hr|hour)": 1.0,
-    r"d|(?i:day)": 24.0,
-    r"(?i:wk|week)": 168.0,
-}
-_YEAR = r"a|y|(?i:yr|year|annum)"
-_RATE = r"(.*?\S)\s*(?:(?:/|\sper\s)\s*(?:{0})|[\s·*.](?:{0})(?:\^?-1|⁻¹))"
+_YEAR = re.compile(r"a|y|(?i:yr|year|annum)")
+_RATE = re.compile(r"(.*\S)\s*(?:(?:/|\sper\s)\s*(\w+)|[\s·*.]([a-zA-Z]+)(?:\^?-1|⁻¹))")
 _POWER = r"([kMGT]?W)(e|el|th|)"
 _KEY = "study.hours_per_year"
 
@@ -34,10 +27,10 @@ def year_of(context: Context) -> dict[str, Any] | None:
         return None
     if power := re.fullmatch(_POWER, unit):
         return {"hours": hours, "factor": hours, "unit": f"{power[1]}h {power[2]}".strip()}
-    for spelling, length in _HOURS.items():
-        if rate := re.fullmatch(_RATE.format(spelling), unit):
-            return {"hours": hours, "factor": hours / length, "unit": rate[1]}
-    if re.fullmatch(_RATE.format(_YEAR), unit):
+    per = rate[2] or rate[3] if (rate := _RATE.fullmatch(unit)) else ""
+    if rate and (seconds := seconds_in(per)):
+        return {"hours": hours, "factor": 3600 * hours / seconds, "unit": rate[1]}
+    if _YEAR.fullmatch(per):
         why = f"The objective, in {unit}, is by the year already."
     else:
         fault = f"'{unit}' is no rate that is known" if unit else "is not given"
