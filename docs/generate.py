@@ -165,7 +165,7 @@ def signature(name, function, types=None, width=math.inf):
             default=p.empty if p.default is p.empty else Verbatim(shown_default(p.default)),
         )
         for p in bare.parameters.values()
-        if p.name not in ("self", "cls", "_cls")
+        if p.name not in ("self", "cls") and not p.name.startswith("_")
     ]
     line = f"{name}{inspect.Signature(parameters)}{returns}"
     if len(line) <= width:

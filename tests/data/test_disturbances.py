@@ -67,7 +67,7 @@ def test_noise_gives_its_deviation_and_correlation_time_in_spite_of_gaps(tmp_pat
 def test_a_key_that_is_given_wins_and_what_it_cuts_off_is_named(tmp_path):
     found, warnings = figures(heater(tmp_path, SWING, max=19.5))
     assert (found["min"], found["nominal"], found["max"]) == (18, 19.5, 19.5)
-    assert "outside the study's own range in 3 of 5" in warnings
+    assert "outside 18 to 19.5 in 3 of 5" in warnings
     assert figures(heater(tmp_path, SWING, nominal=25))[0]["max"] == 25
     assert "Not used" in figures(heater(tmp_path, SWING, min=0, max=30, nominal=1))[1]
 
@@ -76,7 +76,8 @@ def test_a_wild_reading_is_named_until_coverage_leaves_it_out(tmp_path):
     wild = export(range(101), [*np.linspace(18, 22, 100), -9999])
     assert "reaches -9999" in figures(heater(tmp_path, wild))[1]
     found, warnings = figures(heater(tmp_path, wild, coverage=0.98))
-    assert found["min"] == 18 and found["nominal"] == pytest.approx(20, abs=0.05) and not warnings
+    assert found["min"] == 18 and found["nominal"] == pytest.approx(20, abs=0.05)
+    assert "in 2 of 101 readings" in warnings and "reaches" not in warnings
 
 
 def test_a_vector_takes_a_column_for_each_element_and_a_range_needs_no_times(tmp_path):

@@ -13,7 +13,7 @@ from attrs import evolve, fields_dict
 
 from backoff_fw._data.figures import correlation_time, fastest_rate, mean_and_deviation, value_range
 from backoff_fw._data.history import History, Readings, read_history
-from backoff_fw._data.keys import DataKeys
+from backoff_fw._data.keys import DataKeys, read_data_keys
 from backoff_fw._errors import Mistake, StudyError
 from backoff_fw._files import reading
 from backoff_fw._study.schema import TableReader
@@ -47,7 +47,7 @@ def with_data(study: Study, mistakes: list[Mistake]) -> Study:
         key, reader = f"model.disturbances.{name}", TableReader()
         if not isinstance(entry, dict) or entry.keys().isdisjoint(_USED_UP):
             continue
-        keys, taken = DataKeys.of(entry, reader, key), _Taken(_stand_ins(entry), [], [])
+        keys, taken = read_data_keys(entry, reader, key), _Taken(_stand_ins(entry), [], [])
         if keys.data is None and not reader.mistakes:
             reader.report(f"{key}.coverage", "is a share of plant data. Give `data`, or remove it.")
         try:
@@ -62,7 +62,7 @@ def with_data(study: Study, mistakes: list[Mistake]) -> Study:
         warnings += taken.warnings
     tables = {**study.tables, "model": model | {"disturbances": filled}}
     return evolve(
-        study, tables=tables, data=tuple(records), warnings=tuple(dict.fromkeys(warnings))
+        study, tables=tables, _data=tuple(records), _warnings=tuple(dict.fromkeys(warnings))
     )
 
 
@@ -167,12 +167,16 @@ def _doubts(
     history: History, column: str, taken: dict[str, float], entry: Mapping[str, Any], index: int
 ) -> Iterator[str]:
     (time, values, _), who = history.readings[column], f"{history.path.name}: '{column}'"
-    given, (low, high) = _given(entry, index), value_range(values, _BULK)
-    if outside := np.sum(
-        (values < given.get("min", -np.inf)) | (values > given.get("max", np.inf))
-    ):
-        yield f"{who} is outside the study's own range in {outside} of {values.size} readings."
-    farthest = max(value_range(values, entry.get("coverage", 1)), key=lambda end: abs(end - low))
+    least, most = covered = value_range(values, entry.get("coverage", 1))
+    ends = {"min": least, "max": most} | taken | _given(entry, index)
+    if outside := np.sum((values < ends["min"]) | (values > ends["max"])):
+        yield (
+            f"{who} is outside {ends['min']:g} to {ends['max']:g} in {outside} of {values.size} "
+            f"readings, which span {values.min():g} to {values.max():g}. The answer does not "
+            "hold against those."
+        )
+    low, high = value_range(values, _BULK)
+    farthest = max(covered, key=lambda end: abs(end - low))
     if taken and max(farthest - high, low - farthest) > _FAR_OUT * (high - low) > 0:
         yield (
             f"{who} reaches {farthest:g}, far from its usual {low:g} to {high:g}. If that is an "

@@ -1,7 +1,5 @@
 """The keys with which a disturbance names its plant data."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
@@ -32,16 +30,14 @@ class DataKeys:
         None, doc="The decimal mark, where the numbers do not settle it."
     )
 
-    @classmethod
-    def of(
-        cls, entry: Mapping[str, Any], reader: TableReader | None = None, key: str = ""
-    ) -> DataKeys:
-        """Those among all the keys of a disturbance."""
-        own = {name: value for name, value in entry.items() if name in fields_dict(cls)}
-        return (reader or TableReader()).read(cls, own, key)
+
+def read_data_keys(entry: Mapping[str, Any], reader: TableReader, key: str) -> DataKeys:
+    """Those among all the keys of a disturbance."""
+    own = {name: value for name, value in entry.items() if name in fields_dict(DataKeys)}
+    return reader.read(DataKeys, own, key)
 
 
-def data_keys(labels: Iterable[str]) -> set[str]:
+def dotted_data_keys(labels: Iterable[str]) -> set[str]:
     """The dotted keys of these disturbances, or of those that these are elements of."""
     names = {label.partition("[")[0] for label in labels}
     return {f"model.disturbances.{name}.{key}" for name in names for key in fields_dict(DataKeys)}

@@ -8,7 +8,7 @@ from typing import Any
 
 from backoff_fw._arrays import without_numerical_warnings
 from backoff_fw._data.disturbances import with_data
-from backoff_fw._data.keys import data_keys
+from backoff_fw._data.keys import dotted_data_keys
 from backoff_fw._errors import Mistake, StudyError, suggest
 from backoff_fw._interrupts import passing_on_interrupts
 from backoff_fw._models.derived import DerivedModel
@@ -37,7 +37,7 @@ def prepare(
         reader = TableReader(study.folder)
         study = with_data(study, reader.mistakes)
         top = reader.read(TopLevel, study.tables, "")
-        log = reader.log = KeyLog(asked=data_keys(one["disturbance"] for one in study._data))
+        log = reader.log = KeyLog(asked=dotted_data_keys(one["disturbance"] for one in study._data))
         if top.format > STUDY_FORMAT:
             raise StudyError.at(
                 "format", f"{top.format} is newer than this backoff-fw. Upgrade it."

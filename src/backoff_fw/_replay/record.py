@@ -12,13 +12,14 @@ from attrs import evolve, frozen
 
 from backoff_fw._arrays import Array
 from backoff_fw._data.history import History, Readings, read_history
-from backoff_fw._data.keys import DataKeys, data_keys
+from backoff_fw._data.keys import DataKeys, dotted_data_keys, read_data_keys
 from backoff_fw._errors import StudyError
 from backoff_fw._files import file_error
 from backoff_fw._plugins.context import Context
 from backoff_fw._plugins.disturbances import Signal
 from backoff_fw._replay.envelope import Envelope
 from backoff_fw._study.rows import sheets_of
+from backoff_fw._study.schema import TableReader
 
 _HOW_TO_READ = ("sheet", "time_column", "date_order", "decimal")
 _BAR = 20  # Characters.
@@ -58,10 +59,12 @@ class Record:
 def read_record(context: Context, path: Path) -> Record:
     disturbances = context.model.layout.disturbances
     entries = context._run.study.tables["model"].get("disturbances") or {}
-    keys = {w.name: DataKeys.of(entries.get(w.name) or {}) for w in disturbances}
+    keys = {
+        w.name: read_data_keys(entries.get(w.name) or {}, TableReader(), "") for w in disturbances
+    }
     if not keys:
         raise StudyError.at("model.disturbances", "is missing, so there is nothing to replay.")
-    context._run.key_log.asked |= data_keys(keys)
+    context._run.key_log.asked |= dotted_data_keys(keys)
     names, written = list(disturbances.labels), set[str]()
     for name, span in disturbances.spans.items():
         if (column := keys[name].column) is not None:

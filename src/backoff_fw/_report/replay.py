@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from datetime import date
 from typing import Any
 
+from backoff_fw._backoff.gain_summary import by_the_year
 from backoff_fw._summary import Chart, Note, Series, Summary, Table, show
 
 POINT_NAMES = {"study": "back-off point", "result": "saved point", "given": "given point"}
@@ -62,7 +63,7 @@ def _verdict(name: str, point: _Values, unit: str) -> str:
 
 
 def _amount(value: float, unit: str) -> str:
-    return f"{f'{value:,.0f}' if 1e3 <= value < 1e9 else show(value, 4)} {unit}".strip()
+    return f"{f'{value:.0f}' if 1e3 <= value < 1e9 else show(value, 4)} {unit}".strip()
 
 
 def _percent(share: float | None) -> str | None:
@@ -142,7 +143,7 @@ def _notes(result: _Values) -> Iterator[Note]:
     data, beyond = result["record"], []
     if cost := result.get("cost"):
         year = result.get("year")
-        yearly = f", or {_amount(year['cost'], year['unit'])} in a year" if year else ""
+        yearly = f", or {by_the_year(year, cost)} in a year" if year else ""
         amount = _amount(cost, result.get("objective_unit", ""))
         yield Note("Cost", f"{amount} against the nominal optimum{yearly}.")
     for w in data["disturbances"]:
@@ -192,7 +193,7 @@ def charts(result: _Values) -> list[Chart]:
                 f"{name} over the record",
                 axis,
                 _labelled("excess" if limit["limit"] is None else name, limit["unit"]),
-                [Series(names[p["point"]], p["time"], p["series"][name]) for p in own[::-1]],
+                [Series(names[p["point"]], p["time"], p["series"][name]) for p in own],
                 y_marks={"limit": limit["limit"] or 0.0},
                 x_names=dates,
                 caption="The lowest and the highest value in each short span, so no peak is lost.",

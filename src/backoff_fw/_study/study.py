@@ -37,8 +37,10 @@ class Study:
     path: Path | None = field(default=None, kw_only=True)
     _text: str = field(default="", kw_only=True, repr=False)
     # What reading its files gave: warnings, and a record of each disturbance from plant data.
-    _warnings: tuple[str, ...] = field(default=(), kw_only=True, repr=False)
-    _data: tuple[Mapping[str, Any], ...] = field(default=(), kw_only=True, repr=False)
+    _warnings: tuple[str, ...] = field(default=(), kw_only=True, repr=False, alias="_warnings")
+    _data: tuple[Mapping[str, Any], ...] = field(
+        default=(), kw_only=True, repr=False, alias="_data"
+    )
     _changed: tuple[str, ...] = field(default=(), kw_only=True, repr=False)
 
     @property
@@ -60,7 +62,7 @@ def load_study(path: str | PathLike[str]) -> Study:
     path = Path(path)
     text, encoding = read_text(path, MAX_FILE_BYTES)
     tables = parse_toml(text, str(path))
-    return Study(tables, path=path, text=text, warnings=_encoding_doubts(tables, encoding))
+    return Study(tables, path=path, text=text, _warnings=_encoding_doubts(tables, encoding))
 
 
 def _encoding_doubts(tables: Mapping[str, Any], encoding: str) -> tuple[str, ...]:
