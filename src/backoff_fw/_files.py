@@ -2,8 +2,9 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -57,14 +58,37 @@ def read_text(path: Path, max_bytes: int) -> tuple[str, str]:
 
 def write_whole(path: Path | str, content: str | bytes) -> None:
     """Write through a temporary file, so that a stop never leaves half of one."""
-    path = Path(path)
-    draft = path.parent / f".{path.name}.{secrets.token_hex(4)}.tmp"
-    try:
-        try:
-            with draft.open("xb") as stream:
-                stream.write(content.encode() if isinstance(content, str) else content)
+    data = content.encode() if isinstance(content, str) else content
+    with _draft_for(Path(path)) as (draft, target):
+        with draft.open("wb") as stream:
+            stream.write(data)
+            stream.flush()
+            if draft != target:
                 os.fsync(stream.fileno())
-            draft.replace(path)
+        if draft != target:
+            with suppress(OSError):  # A private file stays so.
+                shutil.copymode(target, draft)
+            draft.replace(target)
+
+
+def check_writable(path: Path) -> None:
+    """By trying, as permissions do not tell of a disk that is read-only."""
+    with _draft_for(path):
+        pass
+
+
+@contextmanager
+def _draft_for(path: Path) -> Iterator[tuple[Path, Path]]:
+    """A new file, and the one that it will replace. A link stays; a device is its own draft."""
+    try:
+        if path.exists() and not path.is_file():
+            yield path, path
+            return
+        target = Path(os.path.realpath(path))
+        draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+        draft.touch(exist_ok=False)
+        try:
+            yield draft, target
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:

@@ -1,6 +1,7 @@
 import numpy as np
 import openpyxl
 import pytest
+from scipy import sparse
 from scipy.io import savemat
 from support import example
 
@@ -76,6 +77,12 @@ def test_what_cannot_be_read_is_named(tmp_path, name, content, cause):
     (tmp_path / name).write_bytes(content)
     with pytest.raises(StudyError, match=f"model.B: .*{cause}"):
         matrix_from(tmp_path, name)
+
+
+def test_a_small_file_of_a_vast_matrix_is_refused(tmp_path):
+    savemat(tmp_path / "B.mat", {"B": sparse.csc_array((10**6, 10**5))}, do_compression=True)
+    with pytest.raises(StudyError, match="1000000 by 100000 numbers are past the limit"):
+        matrix_from(tmp_path, "B.mat")
 
 
 def test_nothing_is_unpickled(tmp_path):

@@ -55,14 +55,14 @@ def test_a_changed_study_reuses_nothing(counted, change):
     assert counted(changes={"variants.a": {}, **change})[1] == 3
 
 
-def test_damaged_and_failed_cases_run_again(counted, tmp_path):
+def test_damaged_cases_and_those_without_an_answer_run_again(counted, tmp_path):
     vary = {"study.ending": ["solved", "infeasible", "limit", "failed", "raise"]}
     first, _ = counted(vary)
     file = tmp_path / "cases" / first["cases"][0]["file"]
     assert load_result(file).status == "solved"
     file.write_text(file.read_text()[:100])
     again, runs = counted(vary)
-    assert runs == 3
+    assert runs == 4
     assert again["cases"] == first["cases"]
 
 

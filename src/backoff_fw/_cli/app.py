@@ -11,6 +11,7 @@ from backoff_fw._cli import compare, plugins, replay, report, studies, sweep
 from backoff_fw._cli.process import (
     BAD_INPUT,
     INTERRUPTED,
+    explaining_a_full_disk,
     explaining_lost_letters,
     stop_on_interrupt,
 )
@@ -63,7 +64,7 @@ def main() -> None:
     # Most of a short run is imports, whose objects the collector would go through again and again.
     gc.set_threshold(200_000)
     try:
-        with explaining_lost_letters():
+        with explaining_a_full_disk(), explaining_lost_letters():
             app(prog_name="backoff-fw")
     finally:
         gc.freeze()

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from backoff_fw._files import file_error
+from backoff_fw._files import check_writable, file_error
 
 if TYPE_CHECKING:
     from backoff_fw._study.study import Study
@@ -58,4 +58,5 @@ def check_outputs(inputs: Iterable[Path], outputs: Iterable[Path | None]) -> Non
             raise file_error(path, "is a folder. Give a file name.")
         if not os.path.isdir(path.parent):  # noqa: PTH112
             raise file_error(path, "is in a folder that does not exist. Make the folder first.")
+        check_writable(path)
         taken.add(os.path.realpath(path))

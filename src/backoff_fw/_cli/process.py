@@ -2,6 +2,7 @@
 
 import codecs
 import ctypes
+import errno
 import io
 import os
 import signal
@@ -37,6 +38,22 @@ def stop_on_interrupt() -> None:
             os._exit(INTERRUPTED)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def explaining_a_full_disk() -> Iterator[None]:
+    """For standard output. A file that the command writes itself has a message of its own."""
+    try:
+        try:
+            yield
+        finally:
+            sys.stdout.flush()
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
+            raise
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # Python flushes once more as it ends.
+        sys.stderr.write(f"The output cannot be written ({error.strerror}). Make room for it.\n")
+        sys.exit(BAD_INPUT)
 
 
 @contextmanager

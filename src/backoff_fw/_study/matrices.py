@@ -1,5 +1,6 @@
 """Matrices, as a study gives them: a list of rows, or a table, an NPY or a MAT file beside it."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from itertools import zip_longest
@@ -126,17 +127,22 @@ def _read_file(reference: str, folder: Path) -> Any:
 
 
 def _read_mat(path: Path, name: str | None) -> Any:
-    from scipy.io import loadmat
+    from scipy.io import loadmat, whosmat
     from scipy.sparse import issparse
 
-    variables = {key: value for key, value in loadmat(path).items() if not key.startswith("__")}
-    if name is None and len(variables) == 1:
-        name = next(iter(variables))
+    shapes = {key: shape for key, shape, _ in whosmat(path)}
+    if name is None and len(shapes) == 1:
+        name = next(iter(shapes))
     if name is None:
-        raise file_error(path, f'holds {", ".join(variables)}. Pick one: "{path.name}:NAME".')
-    if name not in variables:
-        raise file_error(path, f"holds no '{name}'. {suggest(name, variables)}")
-    return variables[name].toarray() if issparse(variables[name]) else variables[name]
+        raise file_error(path, f'holds {", ".join(shapes)}. Pick one: "{path.name}:NAME".')
+    if name not in shapes:
+        raise file_error(path, f"holds no '{name}'. {suggest(name, shapes)}")
+    # A sparse or packed matrix may be far larger than its file.
+    if math.prod(map(int, shapes[name])) * np.dtype(float).itemsize > MAX_MATRIX_BYTES:
+        size, limit = " by ".join(map(str, shapes[name])), f"{MAX_MATRIX_BYTES / 1e6:g} MB"
+        raise file_error(path, f"holds {name}, whose {size} numbers are past the limit of {limit}.")
+    matrix = loadmat(path, variable_names=[name])[name]
+    return matrix.toarray() if issparse(matrix) else matrix
 
 
 def _read_table(path: Path) -> Array:

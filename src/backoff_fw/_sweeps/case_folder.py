@@ -46,12 +46,12 @@ class CaseFolder:
 
 
 def saved_result(file: Path) -> Result | None:
-    """What an earlier sweep found. A case that failed, or whose file is damaged, is run again."""
+    """What an earlier sweep found. A case without an answer, or with a damaged file, runs again."""
     try:
         result = load_result(file)
     except StudyError:
         return None
-    return None if result.status == "failed" else result
+    return result if result.status in ("solved", "infeasible") else None
 
 
 def _numbers(value: Any) -> Any:
