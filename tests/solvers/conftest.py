@@ -1,3 +1,4 @@
+import importlib
 import math
 
 import numpy as np
@@ -31,6 +32,7 @@ def pytest_generate_tests(metafunc):
 @pytest.fixture(scope="session")
 def backend():
     """The class of a back end. The test is skipped if it is not installed."""
+    importlib.import_module("pyomo.environ")  # Under capfd, its log would keep a closed stream.
     registry = Registry()
 
     def find(name):

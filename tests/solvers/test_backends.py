@@ -289,6 +289,7 @@ def test_a_licence_that_is_too_small_has_its_own_message(checked):
 def test_a_solver_that_pyomo_knows_by_name(checked, lp):
     solver = checked("appsi_highs")
     found = solver.solve(lp)
+    assert found.status == "optimal", found.message
     assert (*found.x, *found.duals) == approx((2, 6, 0, -1.5, -1))
     assert solver.solve(lp.changed(row_upper=[4, 11, 18], integer=True)).objective == -41
     assert solver.solve(lp.changed(lower=[3, 5])).status == "infeasible"
@@ -337,3 +338,34 @@ def test_highs_tries_other_algorithms_on_an_lp_without_a_verdict(checked, lp, mo
     unknown = dict.fromkeys(solver.backend._statuses, ("failed", "Unknown"))
     monkeypatch.setattr(solver.backend, "_statuses", unknown)
     assert solver.solve(lp).x == approx([2, 6]) and solver.tally.failures == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "native"),
+    [
+        ("gurobi", {"SolutionLimit": 1}),
+        ("gurobi", {"WorkLimit": 0.01}),
+        ("gurobi", {"NodeLimit": 5}),
+        ("highs", {"mip_max_improving_sols": 1}),
+        ("highs", {"mip_max_nodes": 5}),
+        ("cbc", {"maxSolutions": 1}),
+        ("cbc", {"maxNodes": 5}),
+        ("scip", {"limits/solutions": 1}),
+    ],
+)
+def test_a_limit_of_the_solvers_own_keeps_the_incumbent(checked, hard_milp, name, native):
+    found = checked(name, native=native).solve(hard_milp)
+    assert found.status == "limit" and found.objective >= 10
+
+
+def test_1e30_is_infinite_to_every_back_end(checked, any_solver):
+    solver = checked(any_solver)
+    problem = suited(LinearProblem(cost=[-1], matrix=[[1]], lower=0, upper=1e30), solver)
+    assert solver.solve(problem).status == "unbounded"
+    assert solver.solve(problem.changed(row_lower=1e30)).status == "infeasible"
+
+
+@pytest.mark.parametrize("name", LOCAL)
+def test_a_linear_solver_that_ipopt_lacks_is_refused(checked, name):
+    with pytest.raises(StudyError, match="ma27"):
+        checked(name, native={"linear_solver": "ma27"}).solve(hs071())

@@ -18,7 +18,7 @@ from backoff_fw.api import (
     StudyError,
     passing_on_interrupts,
 )
-from backoff_fw_solvers.ipopt_base import KEPT_FUNCTIONS, STATUSES, IpoptBase, expressions
+from backoff_fw_solvers.ipopt_base import KEPT_FUNCTIONS, IpoptBase, expressions
 
 
 class Cyipopt(IpoptBase):
@@ -61,7 +61,7 @@ class Cyipopt(IpoptBase):
             _set(ipopt, name, value)
         with passing_on_interrupts():
             x, found = ipopt.solve(p.guess)
-        status, said = STATUSES.get(found["status"], "failed"), found["status_msg"].decode()
+        status, said = self.status_of(found["status"]), found["status_msg"].decode()
         return Solution(status, x, duals=-found["mult_g"], message=said)
 
 

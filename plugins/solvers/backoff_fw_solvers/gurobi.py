@@ -65,6 +65,7 @@ class Gurobi(PyomoSolver):
 
     def run(self, model: Any, time_limit: float) -> Any:
         import gurobipy
+        from pyomo.opt import SolverStatus, TerminationCondition
 
         settings = {"TimeLimit": min(time_limit, gurobipy.GRB.INFINITY), **self._settings}
         try:
@@ -83,4 +84,10 @@ class Gurobi(PyomoSolver):
         # Gurobi takes Ctrl-C for itself.
         if "terminated by the user" in str(results.solver.termination_message):
             raise KeyboardInterrupt
+        # Pyomo knows only some of the limits at which it stops, and calls the others errors.
+        codes = gurobipy.GRB.Status
+        limits = [getattr(codes, name) for name in dir(codes) if name.endswith("_LIMIT")]
+        if self._solver._solver_model.Status in limits:
+            results.solver.status = SolverStatus.aborted
+            results.solver.termination_condition = TerminationCondition.maxEvaluations
         return results

@@ -15,7 +15,7 @@ from backoff_fw.api import (
     StudyError,
     passing_on_interrupts,
 )
-from backoff_fw_solvers.ipopt_base import KEPT_FUNCTIONS, STATUSES, IpoptBase, expressions
+from backoff_fw_solvers.ipopt_base import KEPT_FUNCTIONS, IpoptBase, expressions
 
 _QUIET = {"print_time": False, "show_eval_warnings": False, "inputs_check": False}
 
@@ -43,7 +43,7 @@ class Ipopt(IpoptBase):
             found = solver(x0=p.guess, p=p.parameters, **bounds)
         said = solver.stats()["return_status"]
         x, duals = found["x"].full().ravel(), -found["lam_g"].full().ravel()
-        return Solution(STATUSES.get(said, "failed"), x, duals=duals, message=said)
+        return Solution(self.status_of(said), x, duals=duals, message=said)
 
     def _build(self, function: Any, timed: bool) -> Any:
         settings = {"ipopt": self.settings, "calc_lam_p": False, "no_nlp_grad": True}

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from backoff_fw.api import LinearProblem, NonlinearProblem, Solver, SolverOptions
+from backoff_fw.api import LinearProblem, NonlinearProblem, Solver, SolverOptions, StudyError
 
 _RETURN_CODES = (
     (0, "Solve_Succeeded", "optimal"),
@@ -21,7 +21,8 @@ _RETURN_CODES = (
     (-5, "Maximum_WallTime_Exceeded", "limit"),
     (5, "User_Requested_Stop", "limit"),
 )
-STATUSES: dict[Any, Any] = {key: status for *keys, status in _RETURN_CODES for key in keys}
+_INVALID_OPTION = (-12, "Invalid_Option")
+_STATUSES: dict[Any, Any] = {key: status for *keys, status in _RETURN_CODES for key in keys}
 KEPT_FUNCTIONS = 16  # Those whose derivatives are kept. A master problem alternates among a few.
 
 
@@ -49,6 +50,14 @@ class IpoptBase(Solver):
             "max_iter": 1000,
             **options.native,
         }
+
+    def status_of(self, said: int | str) -> Any:
+        """Ipopt finds out only as it starts that it lacks a library, such as a linear solver's."""
+        if said in _INVALID_OPTION and (native := self.options.native):
+            given = ", ".join(f"{name} = {value}" for name, value in native.items())
+            message = f"Ipopt cannot start with {given}. Install what that names, or remove it."
+            raise StudyError.at("native", message)
+        return _STATUSES.get(said, "failed")
 
     def as_nlp(self, problem: LinearProblem | NonlinearProblem) -> NonlinearProblem:
         """LPs and QPs of one matrix and Hessian get the same function object."""

@@ -17,6 +17,7 @@ from backoff_fw._solvers.isolation import solve_apart
 from backoff_fw._solvers.kinks import RADII, KinkSmoothing
 from backoff_fw._solvers.optimality import OptimalityCheck
 from backoff_fw._solvers.presolve import (
+    INFINITE,
     feasibility_problem,
     ray_problem,
     screen,
@@ -35,7 +36,6 @@ from backoff_fw._solvers.solver import GLOBAL, Solver, SolverOptions
 _STATUSES = get_args(SolverStatus)
 # Solvers that do not take our `gap` stop here, and some print their bound with few digits.
 _USUAL_GAP = 1e-4
-_SOLVERS_INFINITY = 1e20  # What solvers report where they have no bound.
 
 
 @define
@@ -281,6 +281,6 @@ def _well_formed(problem: Problem, answer: Solution) -> Solution:
         raise ValueError(f"x has the shape {x.shape}, not {problem.lower.shape}")
     if duals is not None and duals.shape != problem.row_lower.shape:
         raise ValueError(f"duals have the shape {duals.shape}, not {problem.row_lower.shape}")
-    if bound is not None and not abs(bound) < _SOLVERS_INFINITY:
+    if bound is not None and not abs(bound) < INFINITE:
         answer = evolve(answer, bound=None)
     return answer

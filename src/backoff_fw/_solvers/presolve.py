@@ -13,7 +13,8 @@ from backoff_fw._solvers.problems import LinearProblem, NonlinearProblem, Proble
 
 AnyProblem = TypeVar("AnyProblem", LinearProblem, NonlinearProblem)
 
-_HUGE = 1e300  # No finite number lies between bounds that are both infinite on one side.
+INFINITE = 1e20  # From here on a bound is none. Solvers have their own, from 1e19 to 1e30.
+_LARGEST = np.finfo(float).max
 _SLIGHT_CURVATURE = 1e-3  # Small beside a cost of one, so that a ray still pays.
 
 
@@ -28,7 +29,12 @@ def screen(problem: AnyProblem, tolerance: float) -> AnyProblem | Solution:
             lower=np.where(p.integer, lower, p.lower), upper=np.where(p.integer, upper, p.upper)
         )
     lower, upper = np.concatenate((p.row_lower, p.lower)), np.concatenate((p.row_upper, p.upper))
-    ordered = np.maximum(lower, -_HUGE) <= np.minimum(upper, _HUGE)
+    ends = np.concatenate((lower, upper))
+    if (is_vast := (abs(ends) >= INFINITE) & np.isfinite(ends)).any():
+        ends[is_vast] *= np.inf
+        return screen(_with_bounds(p, *np.split(ends, 2)), tolerance)
+    # No finite number lies between bounds that are both infinite on one side.
+    ordered = np.maximum(lower, -_LARGEST) <= np.minimum(upper, _LARGEST)
     if p.lower.size and ordered.all():
         return p
     if np.isnan(lower).any() or np.isnan(upper).any():
@@ -39,6 +45,11 @@ def screen(problem: AnyProblem, tolerance: float) -> AnyProblem | Solution:
     if not p.lower.size:
         return _without_variables(p, tolerance)
     lower[~ordered] = upper[~ordered] = (low + high) / 2
+    return _with_bounds(p, lower, upper)
+
+
+def _with_bounds(p: AnyProblem, lower: Array, upper: Array) -> AnyProblem:
+    """Those of the rows come first."""
     rows = p.row_lower.size
     return p.changed(
         row_lower=lower[:rows], row_upper=upper[:rows], lower=lower[rows:], upper=upper[rows:]

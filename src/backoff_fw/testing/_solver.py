@@ -86,6 +86,11 @@ def _linear() -> Iterator[tuple[Any, ...]]:
         _KnownProblem(free.changed(row_upper=[math.inf, 2, math.inf]), status="unbounded"),
     )
     yield (
+        "1e30 for infinity",
+        _KnownProblem(lp.changed(upper=1e30, row_lower=-1e30), [3, 1]),
+        _KnownProblem(lp.changed(row_upper=1e30), status="unbounded"),
+    )
+    yield (
         "a run of like problems",
         _KnownProblem(lp, [3, 1]),
         _KnownProblem(lp.changed(cost=[-1, -2]), [0, 4], [-2, 0, 0]),
