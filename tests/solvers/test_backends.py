@@ -369,3 +369,11 @@ def test_1e30_is_infinite_to_every_back_end(checked, any_solver):
 def test_a_linear_solver_that_ipopt_lacks_is_refused(checked, name):
     with pytest.raises(StudyError, match="ma27"):
         checked(name, native={"linear_solver": "ma27"}).solve(hs071())
+
+
+def test_daqp_stops_at_its_time_limit_and_goes_on_without_one(checked):
+    rng, daqp = np.random.default_rng(0), checked("daqp").backend
+    rows = {"matrix": rng.normal(size=(2000, 400)), "row_upper": rng.uniform(0.1, 1, 2000)}
+    problem = LinearProblem(cost=100 * rng.normal(size=400), hessian=np.eye(400), **rows)
+    statuses = [daqp.solve(problem, seconds).status for seconds in (INF, 0.005, INF)]
+    assert statuses == ["optimal", "limit", "optimal"]

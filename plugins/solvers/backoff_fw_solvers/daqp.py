@@ -1,5 +1,7 @@
 """DAQP, the dual active-set solver of Arnström, Bemporad and Axehill (2022)."""
 
+import math
+import time
 from functools import cached_property
 from importlib.metadata import version
 from typing import Any
@@ -37,7 +39,6 @@ class Daqp(Solver):
     """
 
     name = "daqp"
-    # Within its limits on size and iterations it is done in a second or so.
     problem_classes = keeps_time_limit = frozenset({"qp"})
 
     def __init__(self, options: SolverOptions) -> None:
@@ -51,15 +52,22 @@ class Daqp(Solver):
         return version("daqp")
 
     def solve(self, problem: LinearProblem, time_limit: float) -> Solution:
-        p, last = problem, self._loaded
+        p, last, deadline = problem, self._loaded, time.monotonic() + time_limit
         if not (last and p.matrix is last.matrix and p.hessian is last.hessian):
             self._is_ready, self._loaded = self._load(p), p
         if self._is_ready and not (self._empty.size and self._breaks_an_empty_row(p)):
             upper = np.concatenate((p.upper, p.row_upper))
             lower = np.concatenate((p.lower, p.row_lower))
-            if found := self._run(p, upper, lower) or self._run_finely(p, upper, lower):
-                return found
-        return self._highs.solve(p, time_limit)
+            for run in (self._run, self._run_finely):
+                if (seconds := deadline - time.monotonic()) <= 0:
+                    break
+                if "time_limit" not in self.options.native:  # Zero is none.
+                    self._model.settings = {"time_limit": seconds if seconds < math.inf else 0}
+                if found := run(p, upper, lower):
+                    return found
+        if (seconds := deadline - time.monotonic()) <= 0:
+            return Solution("limit", message="the time limit was reached")
+        return self._highs.solve(p, seconds)
 
     def batch_duals(self, problem: LinearProblem, row_upper: Array, active: Mask) -> Array | None:
         if type(self).solve is not Daqp.solve or not _is_small(problem):
