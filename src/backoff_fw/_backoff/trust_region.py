@@ -53,7 +53,7 @@ _ROUNDING, _LEAST_CURVATURE = 1e-12, 1e-6  # A rise and a curvature that are onl
 # No update where the denominator nearly vanishes (Nocedal and Wright, 6.26), or from a step so
 # short that noise decides it.
 _SR1_ANGLE, _SR1_STEP = 0.1, 1e-4
-_OVERRATED = 0.1  # Of the model's curvature: a step that meets less scales it down by as much.
+_OVERRATED = 0.1  # Of the model's curvature: a short step that meets less scales it by as much.
 _MAX_BLAMED = 10  # With more moving decisions, trying each alone costs more than halving all.
 # A limit nearly holds the point within this share of its rise. Each of those costs a gradient.
 _NEARLY_HELD, _MOST_NEARLY_HELD = 0.1, 4
@@ -316,8 +316,9 @@ class TrustRegion(Generic[AnyIterate]):
                 change += dual * difference * self.master.widths / self.scales[pair[1]]
         miss = change - self._hessian @ move
         is_regular = abs(miss @ move) > _SR1_ANGLE * np.linalg.norm(miss) * np.linalg.norm(move)
-        if step.shortfall <= self._tolerance and is_regular and np.linalg.norm(move) > _SR1_STEP:
-            self._hessian += np.outer(miss, miss) / (miss @ move)
+        if np.linalg.norm(move) > _SR1_STEP:
+            if step.shortfall <= self._tolerance and is_regular:
+                self._hessian += np.outer(miss, miss) / (miss @ move)
         elif abs(change @ move) < _OVERRATED * (move @ self._hessian @ move):
             # A kink passes for a curvature so large that no later step is long enough to mend it.
             self._hessian *= _OVERRATED
