@@ -87,3 +87,8 @@ def show(value: Any, digits: int = 6) -> str:
             return f"{texts[0]} (all {len(texts)})"
         return f"[{', '.join(texts[:6])}{f', ... {len(texts)} in all' if len(texts) > 6 else ''}]"
     return f"{value + 0.0:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def with_unit(label: str, unit: str | None) -> str:
+    """For a column or an axis."""
+    return f"{label} ({unit})" if unit else label

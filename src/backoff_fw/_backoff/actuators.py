@@ -13,7 +13,7 @@ from backoff_fw._models.steady import OperatingPoint
 from backoff_fw._plugins.context import Context
 from backoff_fw._plugins.disturbances import Signal
 from backoff_fw._plugins.records import Trajectory
-from backoff_fw._summary import Chart, Series
+from backoff_fw._summary import Chart, Series, with_unit
 
 _MOST_CURVES = 8  # One for each colour.
 _MOST_ALONE = 2  # Figures for those that have no range to be drawn against.
@@ -28,8 +28,8 @@ def actuator_values(context: Context, point: OperatingPoint) -> list[dict[str, A
             entries.append((label, "loop", loop.unit, low, high))
     if context._provides("simulator", "sequences"):
         inputs = layout.inputs
-        units = [v.unit for v in inputs for _ in range(v.size or 1)]
-        for label, *rest in zip(inputs.labels, units, inputs.lower, inputs.upper, strict=True):
+        columns = inputs.labels, inputs._units, inputs.lower, inputs.upper
+        for label, *rest in zip(*columns, strict=True):
             entries.append((label, "input", *rest))
     return [dict(zip(("name", "kind", "unit", "min", "max"), e, strict=True)) for e in entries]
 
@@ -109,7 +109,7 @@ def charts(result: Mapping[str, Any], path: Mapping[str, Any], response: Chart) 
             yield Chart(
                 title,
                 response.x_label,
-                a["name"] + f" ({a['unit']})" * bool(a["unit"]),
+                with_unit(a["name"], a["unit"]),
                 [_curve(a["name"], time, series[a["name"]], kind)],
                 y_marks={"highest": a["max"], "lowest": a["min"]},
                 caption=_caption(kind, min(len(alone), _MOST_ALONE), len(alone)),

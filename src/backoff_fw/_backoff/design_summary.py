@@ -8,7 +8,7 @@ from typing import Any
 
 from backoff_fw._backoff.claim import saved_claim
 from backoff_fw._backoff.gain_summary import amount
-from backoff_fw._summary import Note, Table, show
+from backoff_fw._summary import Note, Table, show, with_unit
 
 _MOST_VALUES, _MOST_NAMED = 8, 4  # Values and limits that fit a line.
 _FATES = {
@@ -64,8 +64,8 @@ def _choices(result: Mapping[str, Any]) -> Table:
         return [math.inf if entry[key] is None else sign * entry[key] for key, sign in keys.items()]
 
     covered = "all" if result["choices"]["covered"] else "NOT all"
-    unit = f" ({result['objective_unit']})" if result.get("objective_unit") else ""
-    names = [key.replace("_", " ") + unit * key.endswith("objective") for key in keys]
+    unit = result.get("objective_unit") or ""
+    names = [with_unit(key.replace("_", " "), unit * key.endswith("objective")) for key in keys]
     return Table(
         f"Choices, best first: {covered} {len(entries)} were covered",
         ["choice", *names, "outcome"],

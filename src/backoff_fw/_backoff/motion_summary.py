@@ -9,7 +9,7 @@ import numpy as np
 
 from backoff_fw._arrays import Array
 from backoff_fw._plugins.disturbances import Signal
-from backoff_fw._summary import Chart, Series, Table, show
+from backoff_fw._summary import Chart, Series, Table, show, with_unit
 
 _MAX_LANES = 7  # More would dwarf the response below them.
 _LANE = 0.6  # The share of its height that a disturbance fills.
@@ -32,8 +32,8 @@ def costs(result: Mapping[str, Any]) -> Table:
         rows.append(["one step", show(objective), show(cost, 4)])
         guess = "any signal (an estimate, from the prices)"
         rows.append([guess, f"about {show(moved, 3)}", f"about {show(cost + extra, 2)}"])
-    unit = f" ({result['objective_unit']})" if result.get("objective_unit") else ""
-    return Table("What safety costs", ["against", f"objective{unit}", f"cost{unit}"], rows)
+    columns = [with_unit(name, result.get("objective_unit")) for name in ("objective", "cost")]
+    return Table("What safety costs", ["against", *columns], rows)
 
 
 def signal_in_words(entry: Mapping[str, Any]) -> str:

@@ -70,7 +70,7 @@ def disturbance_values(context: Context) -> list[dict[str, Any]]:
     variables = layout.disturbances
     columns: dict[str, Any] = {
         "name": variables.labels,
-        "unit": [w.unit for w in variables for _ in range(w.size or 1)],
+        "unit": variables._units,
         "min": box.lower,
         "max": box.upper,
     }

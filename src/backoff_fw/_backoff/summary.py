@@ -16,7 +16,7 @@ from backoff_fw._backoff.noise import summary as noise_summary
 from backoff_fw._backoff.resting_loops import loop_table
 from backoff_fw._backoff.result_keys import LONG_AFTER
 from backoff_fw._backoff.verification import PASSING_VIOLATION
-from backoff_fw._summary import Chart, Note, Series, Summary, Table, show
+from backoff_fw._summary import Chart, Note, Series, Summary, Table, show, with_unit
 
 LimitEntry = Mapping[str, Any]
 
@@ -24,11 +24,11 @@ _BINDING = 1e-5  # Of a limit: the optimizer ends well within this of one that h
 _FREE = 1e-7  # Of the objective: a cost of safety that is a solver's tolerance.
 _MAX_BARS = 15  # Limits that fit a figure.
 _MAX_MOVES = 2  # Worst cases in which the loops' outputs and the inputs are drawn.
-_LIMITS = (
+_MARGIN = (
     "The margin is the room that is left in a limit's worst case, and below zero the limit is "
-    "broken. A limit with none left is binding. Its price is the objective gained for each unit "
-    "by which its bound is eased."
+    "broken."
 )
+_PRICE = "Its price is the objective gained for each unit by which its bound is eased."
 _POINTS = {
     "at the flexibility index": "The flexibility index is the largest multiple of the "
     "disturbances' ranges that any point was found to bear.",
@@ -75,8 +75,7 @@ def charts(result: Mapping[str, Any]) -> list[Chart]:
         figures.append(_bars("Margins, tightest first", "margin (% of the limit)", shares, caption))
     gains = {e["name"]: e["price"] * e["scale"] / 100 for e in shown if e["price"]}
     if len(gains) > 1:
-        unit = result.get("objective_unit")
-        axis = "objective gained by easing the limit 1 %" + f" ({unit})" * bool(unit)
+        axis = with_unit("objective gained by easing the limit 1 %", result.get("objective_unit"))
         figures.append(_bars("Prices of the binding limits", axis, gains))
     return figures
 
@@ -201,12 +200,12 @@ def _limits(result: Mapping[str, Any], tightest: list[LimitEntry]) -> Table:
     ]
     place = ", tightest first" if result.get("backoff") else " at the least unsafe point"
     brief = min(max(sum(map(binds, tightest)) + 1, 4), 8)
-    columns, caption = ["limit", "bound", "margin", "worst", "price per unit"], _LIMITS
+    columns = ["limit", "bound", "margin", "worst", "price per unit"]
+    caption = f"{noise_summary.margins(result) or _MARGIN} A limit with none left is binding."
     if all(entry["price"] is None for entry in tightest):
         columns, rows = columns[:-1], [row[:-1] for row in rows]
-        caption = caption.partition(" Its price")[0]
-    if own := noise_summary.margins(result):
-        caption = own + caption.partition("broken.")[2]
+    else:
+        caption += f" {_PRICE}"
     return Table(f"Limits{place}", columns, rows, brief, caption=caption)
 
 

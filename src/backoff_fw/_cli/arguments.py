@@ -12,6 +12,7 @@ import click
 from backoff_fw._files import check_writable, file_error
 
 if TYPE_CHECKING:
+    from backoff_fw._result import Result
     from backoff_fw._study.study import Study
 
 PATH = click.Path(path_type=Path, readable=False)
@@ -23,6 +24,9 @@ assignments = click.option(
     metavar="KEY=VALUE",
     multiple=True,
     help="Set a dotted key of the study. Repeatable.",
+)
+at = click.option(
+    "--at", metavar="DECISION=VALUE", multiple=True, help="A decision of your point. Repeatable."
 )
 as_json = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON document and nothing else."
@@ -46,6 +50,18 @@ def open_study(path: Path, assignments: Iterable[str] = ()) -> Study:
         raise file_error(path, f"does not exist. For the example, write example:{path.stem}.")
     study = load_example(name) if prefix == "example" and not path.exists() else load_study(path)
     return study.with_values(parse_assignments(assignments))
+
+
+def open_point(path: Path) -> Result:
+    """A saved result that has decisions under `backoff`."""
+    from backoff_fw._result import load_result
+
+    result = load_result(path)
+    try:
+        dict(result["backoff"]["decisions"])
+    except (KeyError, TypeError, ValueError):
+        raise file_error(path, "holds no operating point. Give one with --at.") from None
+    return result
 
 
 def check_outputs(inputs: Iterable[Path], outputs: Iterable[Path | None]) -> None:

@@ -6,18 +6,15 @@ import click
 
 import backoff_fw
 from backoff_fw._cli import arguments
-from backoff_fw._cli.arguments import PATH, check_outputs, open_study
+from backoff_fw._cli.arguments import PATH, check_outputs, open_point, open_study
 from backoff_fw._cli.delivery import deliver
 from backoff_fw._cli.process import working
-from backoff_fw._cli.studies import saved_decisions
 
 
 @click.command()
 @arguments.study
 @click.argument("data", type=PATH)
-@click.option(
-    "--at", metavar="DECISION=VALUE", multiple=True, help="A decision of your point. Repeatable."
-)
+@arguments.at
 @click.option(
     "--from", "saved", type=PATH, metavar="RESULT.json", help="Take its point and its tuning."
 )
@@ -46,13 +43,11 @@ def replay(
     with working() as progress:
         opened = open_study(study, assignments)
         registry = backoff_fw.Registry(allow_native_code=allow_native_code)
-        if saved:
-            saved_decisions(saved)  # Its error names the file.
         result = backoff_fw.replay(
             opened,
             data,
             parse_assignments(at),
-            result=backoff_fw.load_result(saved) if saved else None,
+            result=open_point(saved) if saved else None,
             registry=registry,
             progress=progress,
         )

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import json
 from pathlib import Path
-from typing import Any
 
 import click
 
 import backoff_fw
 from backoff_fw._cli import arguments
-from backoff_fw._cli.arguments import PATH, check_outputs, open_study
+from backoff_fw._cli.arguments import PATH, check_outputs, open_point, open_study
 from backoff_fw._cli.delivery import deliver
 from backoff_fw._cli.process import working
 from backoff_fw._files import file_error, write_whole
@@ -45,9 +44,7 @@ def run(
 
 @click.command()
 @arguments.study
-@click.option(
-    "--at", metavar="DECISION=VALUE", multiple=True, help="A decision of your point. Repeatable."
-)
+@arguments.at
 @click.option("--from", "saved", type=PATH, metavar="RESULT.json", help="Start from its point.")
 @arguments.assignments
 @arguments.native_code
@@ -72,16 +69,10 @@ def verify(
     with working() as progress:
         opened = open_study(study, assignments)
         registry = backoff_fw.Registry(allow_native_code=allow_native_code)
-        decisions = (saved_decisions(saved) if saved else {}) | parse_assignments(at)
+        decisions = dict(open_point(saved)["backoff"]["decisions"]) if saved else {}
+        decisions |= parse_assignments(at)
         result = backoff_fw.verify(opened, decisions, registry=registry, progress=progress)
     deliver(result, as_json=as_json, report=report, registry=registry)
-
-
-def saved_decisions(path: Path) -> dict[str, Any]:
-    try:
-        return dict(backoff_fw.load_result(path)["backoff"]["decisions"])
-    except (KeyError, TypeError, ValueError):
-        raise file_error(path, "holds no operating point. Give one with --at.") from None
 
 
 @click.command()

@@ -91,6 +91,10 @@ class Variables:
             for index in range(v.size or 1)
         )
 
+    @cached_property
+    def _units(self) -> tuple[str, ...]:
+        return tuple(v.unit for v in self for _ in range(v.size or 1))
+
     @property
     def size(self) -> int:
         return len(self.labels)

@@ -169,7 +169,7 @@ def _column(context: Context, record: Record, place: int) -> dict[str, Any]:
     return {
         "name": disturbances.labels[place],
         "column": record.columns[place],
-        "unit": [w.unit for w in disturbances for _ in range(w.size or 1)][place],
+        "unit": disturbances._units[place],
         "readings": values.size,
         "lowest": values.min(),
         "highest": values.max(),

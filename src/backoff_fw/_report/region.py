@@ -23,7 +23,7 @@ from backoff_fw._plugins.context import Context
 from backoff_fw._plugins.preparation import prepare
 from backoff_fw._plugins.registry import Registry
 from backoff_fw._study.study import Study
-from backoff_fw._summary import Chart, Note, Series
+from backoff_fw._summary import Chart, Note, Series, with_unit
 
 _GRID_POINTS = (3, 5, 9, 17)  # Each grid holds the last, whose simulations serve again.
 _TILES = 120  # Along each axis: a few pixels each.
@@ -221,5 +221,4 @@ def _finest_grid(study: _SavedStudy, pair: list[int]) -> tuple[list[Array], Arra
 
 
 def _with_unit(decisions: Variables, index: int) -> str:
-    units = [variable.unit for variable in decisions for _ in range(variable.size or 1)]
-    return decisions.labels[index] + f" ({units[index]})" * bool(units[index])
+    return with_unit(decisions.labels[index], decisions._units[index])

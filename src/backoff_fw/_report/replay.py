@@ -7,7 +7,7 @@ from datetime import date
 from typing import Any
 
 from backoff_fw._backoff.gain_summary import by_the_year
-from backoff_fw._summary import Chart, Note, Series, Summary, Table, show
+from backoff_fw._summary import Chart, Note, Series, Summary, Table, show, with_unit
 
 POINT_NAMES = {"study": "back-off point", "result": "saved point", "given": "given point"}
 
@@ -70,18 +70,14 @@ def _percent(share: float | None) -> str | None:
     return None if share is None else f"{100 * share:.3g} %"
 
 
-def _labelled(name: str, unit: str | None) -> str:
-    return f"{name} ({unit})" if unit else name
-
-
 def _operating_points(result: _Values, points: Mapping[str, _Values]) -> Table:
     rows: list[list[Any]] = [
-        [_labelled(name, result["units"].get(name))]
+        [with_unit(name, result["units"].get(name))]
         + [show(point["decisions"][name], 7) for point in points.values()]
         for name in result["backoff"]["decisions"]
     ]
     if result["maximize"] is not None:
-        label = _labelled("objective", result.get("objective_unit"))
+        label = with_unit("objective", result.get("objective_unit"))
         rows.insert(0, [label, *(point["objective"] for point in points.values())])
     return Table("Operating points", ["", *points], rows)
 
@@ -125,7 +121,7 @@ def _spells(name: str, point: _Values, unit: str) -> Table:
 def _data(data: _Values) -> Table:
     rows = [
         [
-            _labelled(w["name"], w["unit"]),
+            with_unit(w["name"], w["unit"]),
             w["column"],
             w["readings"],
             f"{show(w['lowest'], 4)} to {show(w['highest'], 4)}",
@@ -181,7 +177,7 @@ def charts(result: _Values) -> list[Chart]:
     if not result.get("backoff"):
         return []
     data, paths = result["record"], result["trajectories"]
-    axis = "" if data["has_dates"] else _labelled("time", result.get("time_unit"))
+    axis = "" if data["has_dates"] else with_unit("time", result.get("time_unit"))
     dates = _ticks(data)
     names = {"nominal": "nominal optimum", "backoff": POINT_NAMES[result["source"]]}
     limits = {c["name"]: c for point in _points(result).values() for c in point["constraints"]}
@@ -192,7 +188,7 @@ def charts(result: _Values) -> list[Chart]:
             Chart(
                 f"{name} over the record",
                 axis,
-                _labelled("excess" if limit["limit"] is None else name, limit["unit"]),
+                with_unit("excess" if limit["limit"] is None else name, limit["unit"]),
                 [Series(names[p["point"]], p["time"], p["series"][name]) for p in own],
                 y_marks={"limit": limit["limit"] or 0.0},
                 x_names=dates,
@@ -206,7 +202,7 @@ def charts(result: _Values) -> list[Chart]:
                 Chart(
                     path["name"],
                     axis,
-                    _labelled(w["name"], w["unit"]),
+                    with_unit(w["name"], w["unit"]),
                     [Series("", path["time"], path["series"][w["name"]])],
                     y_marks={"the study's min": w["min"], "the study's max": w["max"]},
                     x_names=dates,
